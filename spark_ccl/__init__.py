@@ -1,0 +1,37 @@
+"""k-means with candidate cluster lists, on Spark and in one process."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from spark_ccl.api import choose_k, cluster
+    from spark_ccl.ml.estimator import KMeans
+    from spark_ccl.ml.model import KMeansModel
+
+__all__ = ["KMeans", "KMeansModel", "choose_k", "cluster"]
+
+# Imported on first use: pyspark is optional, and `--help` should not wait for Numba.
+_HOMES = {
+    "KMeans": "ml.estimator",
+    "KMeansModel": "ml.model",
+    "choose_k": "api",
+    "cluster": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'spark_ccl' has no attribute {name!r}")
+    if _HOMES[name].startswith("ml.") and find_spec("pyspark") is None:
+        raise ImportError(
+            f"spark_ccl.{name} needs pyspark: pip install 'spark-ccl[spark]'. "
+            "Without Spark, use spark_ccl.cluster."
+        )
+    return getattr(import_module(f"spark_ccl.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

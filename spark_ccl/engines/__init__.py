@@ -1,0 +1,1 @@
+"""Engines hold shards, deliver operations to them and recover from loss."""

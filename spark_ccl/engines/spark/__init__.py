@@ -1,0 +1,1 @@
+"""The Spark engine: shards stay on the executors, and each operation is one job."""

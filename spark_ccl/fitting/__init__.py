@@ -1,0 +1,1 @@
+"""Driver-side decisions: seeding, rounds, renewal of lists, choice of k, refinement."""

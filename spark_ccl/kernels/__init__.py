@@ -1,0 +1,1 @@
+"""Free Numba functions on plain arrays."""

@@ -1,0 +1,1 @@
+"""One partition's points, lists, bounds and sums, wherever it runs."""
