@@ -1,0 +1,135 @@
+"""A fitted model as plain data, and its way to and from a folder."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spark_ccl.saved.centers import CenterTables, describe_centers, read_centers
+from spark_ccl.saved.folders import Contents, Folder, LocalFolder
+from spark_ccl.saved.metadata import damage_explained, encode_metadata, is_ours, read_metadata
+from spark_ccl.settings import OPTIONS
+
+_PER_FEATURE = ("offsets", "scales", "fills")
+
+
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    """What the job did to its input, which must be done again to every row to be labelled.
+
+    A point is (value, or its fill when empty) minus offset, over scale. Each array has shape (d,),
+    and None leaves that step out.
+    """
+
+    columns: tuple[str, ...] | None = None
+    """The numeric columns that make a point, in order; or None for one ``features_col``."""
+    features_col: str | None = None
+    offsets: np.ndarray | None = None
+    scales: np.ndarray | None = None
+    fills: np.ndarray | None = None
+    missing: str = "error"
+    """Under "drop", a row with an empty cell belongs to no cluster."""
+
+    @property
+    def changes_values(self) -> bool:
+        return any(getattr(self, name) is not None for name in _PER_FEATURE)
+
+    def apply(self, matrix: np.ndarray) -> np.ndarray:
+        """Points from rows in the user's units, shape (n, d), where NaN is an empty cell."""
+        if self.fills is not None:
+            matrix = np.where(np.isnan(matrix), self.fills, matrix)
+        if self.offsets is not None:
+            matrix = matrix - self.offsets
+        return matrix if self.scales is None else matrix / self.scales
+
+    def restore(self, centers: np.ndarray) -> np.ndarray:
+        """Centers, shape (k, d), taken back to the user's units."""
+        if self.scales is not None:
+            centers = centers * self.scales
+        return centers if self.offsets is None else centers + self.offsets
+
+
+@dataclass(frozen=True, eq=False)
+class SavedModel:
+    centers: np.ndarray
+    """Shape (k, d), float64, in prepared units."""
+    distance: str
+    preparation: Preparation | None = None
+    uid: str = field(default_factory=lambda: f"KMeans_{uuid.uuid4().hex[-12:]}")
+    params: Mapping[str, Any] = field(default_factory=dict)
+    """The params of ``KMeansModel`` that were set, by name."""
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    """The defaults of the other params at the time of the fit."""
+
+
+def write_model(saved: SavedModel, folder: Path) -> None:
+    """Save to a local folder that is new or empty."""
+    LocalFolder(Path(folder)).write(encode_model(saved))
+
+
+def read_model(folder: Path) -> SavedModel:
+    """Open a local folder that the job, ``KMeansModel.save`` or MLlib wrote."""
+    return decode_model(LocalFolder(Path(folder)))
+
+
+def encode_model(saved: SavedModel) -> Contents:
+    fields = {
+        "uid": saved.uid,
+        "paramMap": dict(saved.params),
+        "defaultParamMap": dict(saved.defaults),
+        "distance": saved.distance,
+        "centers": describe_centers(saved.centers),
+        "preparation": saved.preparation and _encode_preparation(saved.preparation),
+    }
+    return Contents(encode_metadata("KMeansModel", fields), CenterTables(saved.centers))
+
+
+def decode_model(folder: Folder) -> SavedModel:
+    metadata = read_metadata(folder, "KMeansModel")
+    params, defaults = metadata["paramMap"], metadata["defaultParamMap"]
+    with damage_explained(folder, "its metadata"):
+        uid = str(metadata["uid"])
+        if is_ours(metadata):
+            distance, description = metadata["distance"], dict(metadata["centers"])
+            prepared = metadata["preparation"]
+        else:
+            distance = {**defaults, **params}.get("distanceMeasure", "euclidean")
+            description = prepared = None
+        if distance not in OPTIONS["distance"].choices:
+            raise ValueError(f"there is no distance {distance!r}")
+    centers = read_centers(folder, description)
+    with damage_explained(folder, "its preparation"):
+        preparation = None if prepared is None else _decode_preparation(prepared, centers.shape[1])
+    return SavedModel(centers, distance, preparation, uid, params, defaults)
+
+
+def _encode_preparation(preparation: Preparation) -> dict[str, Any]:
+    arrays = {name: getattr(preparation, name) for name in _PER_FEATURE}
+    return {
+        "columns": preparation.columns,
+        "featuresCol": preparation.features_col,
+        "missing": preparation.missing,
+        **{name: None if array is None else array.tolist() for name, array in arrays.items()},
+    }
+
+
+def _decode_preparation(fields: Mapping[str, Any], dimensions: int) -> Preparation:
+    columns = None if fields["columns"] is None else tuple(map(str, fields["columns"]))
+    if columns is not None and len(columns) != dimensions:
+        raise ValueError(f"{len(columns)} columns for {dimensions} dimensions")
+    arrays = {
+        name: np.array(fields[name], dtype=np.float64)
+        for name in _PER_FEATURE
+        if fields[name] is not None
+    }
+    for name, array in arrays.items():
+        if array.shape != (dimensions,) or not np.isfinite(array).all():
+            raise ValueError(f"{name} must be {dimensions} finite numbers")
+        if name == "scales" and not array.all():
+            raise ValueError("a scale is zero")
+    return Preparation(columns, fields["featuresCol"], missing=str(fields["missing"]), **arrays)
