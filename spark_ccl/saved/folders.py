@@ -64,3 +64,9 @@ class LocalFolder:
             staging.replace(self.path)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
+
+
+def already_exists(folder: Folder) -> InputError:
+    return InputError(
+        f"{folder} already exists. Choose another path, or use write().overwrite().save(path)."
+    )

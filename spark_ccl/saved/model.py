@@ -92,6 +92,7 @@ def encode_model(saved: SavedModel) -> Contents:
 def decode_model(folder: Folder) -> SavedModel:
     metadata = read_metadata(folder, "KMeansModel")
     params, defaults = metadata["paramMap"], metadata["defaultParamMap"]
+    description = prepared = None
     with damage_explained(folder, "its metadata"):
         uid = str(metadata["uid"])
         if is_ours(metadata):
@@ -99,7 +100,6 @@ def decode_model(folder: Folder) -> SavedModel:
             prepared = metadata["preparation"]
         else:
             distance = {**defaults, **params}.get("distanceMeasure", "euclidean")
-            description = prepared = None
         if distance not in OPTIONS["distance"].choices:
             raise ValueError(f"there is no distance {distance!r}")
     centers = read_centers(folder, description)

@@ -1,0 +1,1 @@
+"""The pyspark.ml layer: params, transform, save and load. It runs no rounds of its own."""

@@ -1,0 +1,57 @@
+"""Reading Arrow rows that may have empty cells. A row is a list, or a vector's struct."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+
+from spark_ccl.errors import InputError
+
+
+def incomplete_rows(rows: pa.Array) -> np.ndarray:
+    """Whether each row is null or holds a null or a NaN, shape (n,)."""
+    lists = rows.flatten()[3] if pa.types.is_struct(rows.type) else rows
+    owners, values = _cells(lists)
+    incomplete = _nulls(rows).copy()
+    incomplete[owners[np.isnan(values)]] = True
+    return incomplete
+
+
+def as_matrix(rows: pa.Array, dimensions: int, name: str) -> np.ndarray:
+    """The rows as float64, shape (n, d), with NaN in each empty cell and all along a null row."""
+    nulls = _nulls(rows)
+    lists, sparse = rows, np.zeros(len(rows), dtype=bool)
+    if pa.types.is_struct(rows.type):
+        kinds, stated, indices, lists = rows.flatten()
+        sparse = kinds.fill_null(1).to_numpy() == 0
+    sizes = _lengths(lists)
+    if sparse.any():
+        sizes = np.where(sparse, stated.fill_null(0).to_numpy(), sizes)
+    wrong = sizes[~nulls & (sizes != dimensions)]
+    if len(wrong):
+        raise InputError(
+            f"Column {name!r} has a row of {wrong[0]} features but the model has {dimensions}. "
+            "Build it as for the fit."
+        )
+    owners, values = _cells(lists)
+    matrix = np.zeros((len(rows), dimensions))
+    matrix[nulls] = np.nan
+    matrix[~nulls & ~sparse] = values[~sparse[owners]].reshape(-1, dimensions)
+    if sparse.any():
+        places = indices.filter(pa.array(sparse)).flatten().to_numpy()
+        matrix[owners[sparse[owners]], places] = values[sparse[owners]]
+    return matrix
+
+
+def _nulls(rows: pa.Array) -> np.ndarray:
+    return rows.is_null().to_numpy(zero_copy_only=False)
+
+
+def _lengths(lists: pa.Array) -> np.ndarray:
+    return lists.value_lengths().fill_null(0).to_numpy()
+
+
+def _cells(lists: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """The row of each stored value, and the value, with NaN for null."""
+    values = lists.flatten().cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    return np.repeat(np.arange(len(lists)), _lengths(lists)), values

@@ -1,0 +1,149 @@
+"""A saved folder on any of the server's file systems, reached through DataFrames alone.
+
+Spark Connect has no call that renames or lists files, so everything here is a read or a write.
+"""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.errors import AnalysisException, PySparkException
+from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
+
+from spark_ccl.errors import InputError
+from spark_ccl.saved.folders import Contents, already_exists
+from spark_ccl.saved.metadata import damaged
+
+_FORMATS = {"data": "parquet", "metadata": "text"}
+
+
+def is_connect(session: SparkSession) -> bool:
+    return any(".connect." in cls.__module__ for cls in type(session).__mro__)
+
+
+@dataclass(frozen=True)
+class ConnectFolder:
+    session: SparkSession
+    path: str
+
+    def __str__(self) -> str:
+        return self.path
+
+    def read(self, part: str) -> Iterator[bytes]:
+        for name in self._names(part):
+            try:
+                # One file at a time, so that a large model never fills the server's memory.
+                rows = self._binary(part, name).select("content").collect()
+            except PySparkException as error:
+                if "ChecksumException" not in str(error):
+                    raise
+                raise damaged(self, "a file does not match its checksum") from None
+            yield from (bytes(row.content) for row in rows)
+
+    def write(self, contents: Contents, overwrite: bool) -> None:
+        """Write in place. What is there is first copied aside, and comes back on a failure."""
+        if self.claim():
+            try:
+                return self.fill(contents)
+            except BaseException:
+                self.remove()
+                raise
+        if not overwrite:
+            raise already_exists(self)
+        spare = self._set_aside()
+        try:
+            self._empty()
+            self.fill(contents)
+        except BaseException:
+            self._bring_back(spare)
+            raise
+        spare.remove()
+
+    def claim(self) -> bool:
+        """Create the folder, unless something is there already."""
+        try:
+            self._nothing().mode("error").parquet(self.path)
+        except AnalysisException as error:
+            if "PATH_ALREADY_EXISTS" not in str(error):
+                raise
+            return False
+        return True
+
+    def fill(
+        self, contents: Contents, convert: Callable[[DataFrame], DataFrame] | None = None
+    ) -> None:
+        for table in contents.tables:
+            rows = self.session.createDataFrame(
+                table.to_pandas(), "clusterIdx int, clusterCenter array<double>"
+            )
+            rows = rows if convert is None else convert(rows)
+            rows.coalesce(1).write.mode("append").parquet(f"{self.path}/data")
+        line = self.session.createDataFrame([(contents.metadata,)], "value string")
+        line.coalesce(1).write.text(f"{self.path}/metadata", compression="none")
+
+    def remove(self) -> None:
+        """Delete the folder if the server will, or else leave it empty. It never raises."""
+        with suppress(Exception):
+            self._empty()
+            # From Spark 4.0: the call by which PySpark clears the way for a Pipeline.
+            from pyspark.ml.connect.readwrite import RemoteMLWriter
+
+            RemoteMLWriter.handleOverwrite(self.path, True)
+
+    def _set_aside(self) -> ConnectFolder:
+        spare = replace(self, path=f"{self.path}.old-{uuid.uuid4().hex[:12]}")
+        try:
+            self._copy_to(spare)
+        except PySparkException:
+            # A damaged model cannot be copied, and overwriting it is the way to mend it.
+            if self._is_readable():
+                spare.remove()
+                raise
+        return spare
+
+    def _bring_back(self, spare: ConnectFolder) -> None:
+        try:
+            self._empty()
+            spare._copy_to(self)
+        except Exception as error:
+            raise OSError(f"Could not write {self}. What it held is now at {spare}.") from error
+        spare.remove()
+
+    def _copy_to(self, other: ConnectFolder) -> None:
+        for part, kind in _FORMATS.items():
+            if self._names(part):
+                rows = self.session.read.format(kind).load(f"{self.path}/{part}")
+                rows.write.format(kind).save(f"{other.path}/{part}")
+
+    def _is_readable(self) -> bool:
+        try:
+            for data in self.read("data"):
+                pq.ParquetFile(pa.BufferReader(data)).read()
+            return any(self.read("metadata"))
+        except (InputError, OSError, pa.ArrowException):
+            return False
+
+    def _empty(self) -> None:
+        writer = self._nothing().option("partitionOverwriteMode", "static")
+        writer.mode("overwrite").parquet(self.path)
+
+    def _nothing(self) -> DataFrameWriter:
+        """A write that leaves no data file: it has no rows, and so no partitions."""
+        return self.session.range(0).selectExpr("id", "id AS part").write.partitionBy("part")
+
+    def _names(self, part: str) -> list[str]:
+        try:
+            return sorted(file.rpartition("/")[2] for file in self._binary(part).inputFiles())
+        except AnalysisException as error:
+            if "PATH_NOT_FOUND" not in str(error):
+                raise
+            return []
+
+    def _binary(self, part: str, name: str = "*") -> DataFrame:
+        reader = self.session.read.format("binaryFile").option("pathGlobFilter", name)
+        return reader.load(f"{self.path}/{part}")

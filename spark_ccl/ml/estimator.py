@@ -1,0 +1,114 @@
+"""``KMeans``, the estimator."""
+
+from __future__ import annotations
+
+from inspect import Parameter, Signature
+from typing import Any
+
+from pyspark.ml import Estimator
+from pyspark.ml.param import Param
+from pyspark.ml.util import MLReadable, MLWritable
+from pyspark.sql import DataFrame
+
+from spark_ccl.ml.model import KMeansModel
+from spark_ccl.ml.params import INITIAL_CENTERS, SHARED, KMeansParams, with_params, with_setters
+from spark_ccl.ml.persistence import Reader, Writer
+from spark_ccl.ml.summary import KMeansSummary
+from spark_ccl.ml.transform import check_outputs
+from spark_ccl.saved.estimator import SavedEstimator, decode_estimator, encode_estimator
+from spark_ccl.saved.folders import Folder
+from spark_ccl.saved.model import SavedModel
+from spark_ccl.settings import OPTIONS, Settings
+
+_DEFAULTS = {
+    "featuresCol": "features",
+    "predictionCol": "prediction",
+    "weightCol": None,
+    **{each.name: each.default for each in (*SHARED, INITIAL_CENTERS)},
+}
+
+
+@with_setters(*_DEFAULTS)
+@with_params(INITIAL_CENTERS)
+class KMeans(Estimator[KMeansModel], KMeansParams, MLWritable, MLReadable["KMeans"]):
+    """k-means with candidate cluster lists, in the place of ``pyspark.ml.clustering.KMeans``.
+
+    It takes MLlib's params and a few more, as keywords; ``explainParams()`` lists them::
+
+        model = KMeans(k=1000, seed=1).fit(df)
+    """
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__()
+        self._setDefault(initialCenters=None)
+        self.setParams(**params)
+
+    def setParams(self, **params: Any) -> KMeans:
+        """Set the params that are named, and leave the others."""
+        for name in params:
+            if not self.hasParam(name):
+                raise TypeError(f"KMeans has no param {name!r}. Use: {', '.join(_DEFAULTS)}.")
+        return self._set(**params)
+
+    def explainParam(self, param: str | Param) -> str:
+        param = self._resolveParam(param)
+        if param.name != "initialCenters" or self.getInitialCenters() is None:
+            return super().explainParam(param)
+        k, d = self.getInitialCenters().shape
+        return f"{param.name}: {param.doc} (default: None, current: {k} x {d} numbers)"
+
+    def write(self) -> Writer:
+        values, defaults = self._by_name()
+        centers = values.pop("initialCenters", None)
+        saved = SavedEstimator(self.uid, values, defaults, centers)
+        return Writer(encode_estimator(saved))
+
+    @classmethod
+    def read(cls) -> Reader[KMeans]:
+        return Reader(cls._from_folder)
+
+    @classmethod
+    def _from_folder(cls, folder: Folder) -> KMeans:
+        saved = decode_estimator(folder)
+        estimator = cls()
+        estimator._restore(saved.uid, saved.params, saved.defaults)
+        return estimator._set(initialCenters=saved.initial_centers)
+
+    def _fit(self, dataset: DataFrame) -> KMeansModel:
+        # Imported late, so that setting params and loading do not wait for Numba.
+        from spark_ccl.engines.spark.engine import SparkEngine
+        from spark_ccl.fitting.fit import fit
+
+        settings = self._settings()
+        check_outputs(dataset, self.getPredictionCol(), self.getDistanceCol())
+        weights = self.getWeightCol() if self.isDefined("weightCol") else None
+        with SparkEngine(
+            dataset, self.getFeaturesCol(), weight_col=weights or None, cosine=settings.cosine
+        ) as engine:
+            result = fit(engine, settings)
+        values, defaults = self._by_name()
+        if settings.initial_centers is not None:
+            values["k"] = settings.k
+        model = KMeansModel._from_saved(
+            SavedModel(result.centers, settings.distance, None, self.uid, values, defaults)
+        )
+        # The summary gets a copy, so that later setters on the model do not change it.
+        model._summary = KMeansSummary(model.copy(), dataset, result)
+        return model
+
+    def _settings(self) -> Settings:
+        values = {name: self.getOrDefault(option.param) for name, option in OPTIONS.items()}
+        if self.getInitialCenters() is not None:
+            values["init"] = self.getInitialCenters()
+            if not self.isSet("k"):
+                del values["k"]
+        return Settings.of(values, spelling="param")
+
+
+# What help() and a notebook's completion show in the place of **params.
+KMeans.__init__.__signature__ = KMeans.setParams.__signature__ = Signature(  # type: ignore[attr-defined]
+    [
+        Parameter("self", Parameter.POSITIONAL_OR_KEYWORD),
+        *(Parameter(name, Parameter.KEYWORD_ONLY, default=v) for name, v in _DEFAULTS.items()),
+    ]
+)

@@ -1,0 +1,59 @@
+"""Finding the columns of a DataFrame that a model reads its points from."""
+
+from __future__ import annotations
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import BooleanType, NullType, NumericType, StructField
+
+from spark_ccl.engines.spark.columns import features_column
+from spark_ccl.errors import InputError
+from spark_ccl.saved.model import SavedModel
+
+_NAMES_SHOWN = 8
+
+
+def quoted(name: str) -> str:
+    """A column's name, written so that Spark reads no dot in it as a step into a struct."""
+    return "`" + name.replace("`", "``") + "`"
+
+
+def points_column(df: DataFrame, saved: SavedModel, features_col: str) -> Column:
+    """One array, or one vector's struct, for each row."""
+    if saved.preparation is not None and saved.preparation.columns is not None:
+        return _assembled(df, saved.preparation.columns)
+    column = features_column(df, features_col)
+    dimensions = saved.centers.shape[1]
+    for field in df.schema:
+        # VectorAssembler and its kin record the size, so a mismatch can be told before any job.
+        size = field.metadata.get("ml_attr", {}).get("num_attrs", dimensions)
+        if field.name == features_col and size != dimensions:
+            raise InputError(
+                f"Column {features_col!r} has {size} features but the model has {dimensions}. "
+                "Build it as for the fit."
+            )
+    return column
+
+
+def _assembled(df: DataFrame, names: tuple[str, ...]) -> Column:
+    exact = {field.name: field for field in df.schema}
+    folded = {field.name.lower(): field for field in df.schema}
+    absent = [name for name in names if name.lower() not in folded]
+    if absent:
+        shown = ", ".join(map(repr, absent[:_NAMES_SHOWN]))
+        more = f" and {len(absent) - _NAMES_SHOWN} more" if len(absent) > _NAMES_SHOWN else ""
+        raise InputError(
+            f"The input lacks columns that the model was fitted on: {shown}{more}. "
+            "Add them, or rename yours to match."
+        )
+    fields = [exact[name] if name in exact else folded[name.lower()] for name in names]
+    return F.array(*map(_as_double, fields))
+
+
+def _as_double(field: StructField) -> Column:
+    if not isinstance(field.dataType, NumericType | BooleanType | NullType):
+        raise InputError(
+            f"Column {field.name!r} is of type {field.dataType.simpleString()}, but the model "
+            "needs numbers there. Cast it to double."
+        )
+    return F.col(quoted(field.name)).cast("double")

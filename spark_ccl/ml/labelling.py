@@ -1,0 +1,89 @@
+"""What a task does to label a batch of rows: prepare them, then find the nearest centers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from spark_ccl.errors import InputError
+from spark_ccl.ml.cells import as_matrix, incomplete_rows
+from spark_ccl.saved.model import Preparation, SavedModel
+from spark_ccl.shard.arrow import from_arrow
+from spark_ccl.shard.nearest import Nearest
+from spark_ccl.shard.points import Points, from_array
+
+# Subtracting an offset makes sparse rows dense, so only this many cells are prepared at a time.
+_BLOCK_CELLS = 1 << 22
+
+
+class Labeller:
+    """Build it once for a task. ``name`` is what the points are called in errors."""
+
+    def __init__(self, saved: SavedModel, name: str) -> None:
+        self._name = name
+        self._dimensions = saved.centers.shape[1]
+        self._cosine = saved.distance == "cosine"
+        self._preparation = saved.preparation or Preparation()
+        self._nearest = Nearest(_unit(saved.centers) if self._cosine else saved.centers)
+
+    def __call__(self, rows: pa.Array | pa.ChunkedArray) -> pa.StructArray:
+        """A prediction and a distance for each row; both are null for a row that is dropped."""
+        if isinstance(rows, pa.ChunkedArray):
+            rows = rows.combine_chunks()
+        dropped = np.zeros(len(rows), dtype=bool)
+        if self._preparation.missing == "drop":
+            dropped = incomplete_rows(rows)
+            rows = rows.filter(pa.array(~dropped)) if dropped.any() else rows
+        labels, squared = np.zeros(len(dropped), np.int32), np.zeros(len(dropped))
+        if len(rows):
+            found = [self._nearest(points) for points in self._points(rows)]
+            labels[~dropped], squared[~dropped] = map(np.concatenate, zip(*found, strict=True))
+        distances = squared / 2 if self._cosine else np.sqrt(squared)
+        return pa.StructArray.from_arrays(
+            [pa.array(labels, mask=dropped), pa.array(distances, mask=dropped)],
+            ["prediction", "distance"],
+        )
+
+    def label_one(self, value: Any) -> int:
+        wanted = f"predict takes one point of {self._dimensions} numbers"
+        try:
+            point = np.asarray(value, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise InputError(f"{wanted}, not a {type(value).__name__}.") from None
+        if point.shape != (self._dimensions,):
+            raise InputError(f"{wanted}, not an array of shape {point.shape}.")
+        labels, _ = self._nearest(self._prepared(point[None]))
+        return int(labels[0])
+
+    def _points(self, rows: pa.Array) -> Iterator[Points]:
+        if not self._preparation.changes_values and self._preparation.columns is None:
+            yield from_arrow(rows, cosine=self._cosine, name=self._name)
+            return
+        step = max(1, _BLOCK_CELLS // self._dimensions)
+        for start in range(0, len(rows), step):
+            yield self._prepared(as_matrix(rows.slice(start, step), self._dimensions, self._name))
+
+    def _prepared(self, matrix: np.ndarray) -> Points:
+        prepared = self._preparation.apply(matrix)
+        columns = self._preparation.columns
+        if columns is not None and not np.isfinite(prepared).all():
+            row, place = np.argwhere(~np.isfinite(prepared))[0]
+            cause = "is empty or NaN" if np.isnan(matrix[row, place]) else "is infinite"
+            example = np.array2string(matrix[row], threshold=8, separator=", ")
+            raise InputError(
+                f"Column {columns[place]!r} {cause} in the row {example}. "
+                "Fill such cells, or filter those rows out."
+            )
+        return from_array(prepared, cosine=self._cosine, name=self._name)
+
+
+def _unit(centers: np.ndarray) -> np.ndarray:
+    """With ``maxIter=0`` MLlib saves its seeds at their own lengths."""
+    lengths = np.linalg.norm(centers, axis=1, keepdims=True)
+    if np.allclose(lengths, 1, rtol=0, atol=1e-12):
+        # Dividing again would change last digits, and so could break a tie the other way.
+        return centers
+    return centers / np.where(lengths > 0, lengths, 1)

@@ -1,0 +1,127 @@
+"""``KMeansModel``, the fitted model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pyspark.ml import Model
+from pyspark.ml.util import MLReadable, MLWritable
+from pyspark.sql import DataFrame, SparkSession
+
+from spark_ccl.errors import InputError
+from spark_ccl.ml.crossover import to_mllib
+from spark_ccl.ml.params import KMeansParams, with_setters
+from spark_ccl.ml.persistence import ModelWriter, Reader
+from spark_ccl.ml.summary import KMeansSummary
+from spark_ccl.ml.transform import with_labels
+from spark_ccl.saved.folders import Folder
+from spark_ccl.saved.model import SavedModel, decode_model, encode_model
+
+if TYPE_CHECKING:
+    from pyspark.ml import clustering
+    from pyspark.ml.linalg import Vector
+
+    from spark_ccl.ml.labelling import Labeller
+
+
+@with_setters("featuresCol", "predictionCol", "distanceCol")
+class KMeansModel(Model, KMeansParams, MLWritable, MLReadable["KMeansModel"]):
+    """Centers that label rows. Get one from ``KMeans.fit`` or ``KMeansModel.load``."""
+
+    def __init__(self, fitted: SavedModel) -> None:
+        super().__init__()
+        self._fitted = fitted
+        self._summary: KMeansSummary | None = None
+        self._labeller: Labeller | None = None
+
+    def clusterCenters(self) -> list[np.ndarray]:
+        """A copy of each center, shape (d,), in the units of the input."""
+        centers, preparation = self._fitted.centers.copy(), self._fitted.preparation
+        return list(centers if preparation is None else preparation.restore(centers))
+
+    @property
+    def numFeatures(self) -> int:
+        return int(self._fitted.centers.shape[1])
+
+    @property
+    def hasSummary(self) -> bool:
+        return self._summary is not None
+
+    @property
+    def summary(self) -> KMeansSummary:
+        """How the fit went. As in MLlib, it is not saved."""
+        if self._summary is None:
+            raise RuntimeError(
+                "No training summary available for this KMeansModel: only fit gives one, and it "
+                "is not saved. Check hasSummary first."
+            )
+        return self._summary
+
+    def predict(self, value: Vector | np.ndarray | list[float]) -> int:
+        """The index of the center nearest to one point. It runs no Spark job."""
+        from spark_ccl.ml.labelling import Labeller
+
+        if self._labeller is None:
+            self._labeller = Labeller(self._fitted, "value")
+        return self._labeller.label_one(value.toArray() if hasattr(value, "toArray") else value)
+
+    def toMLlib(self, scratchDir: str | None = None) -> clustering.KMeansModel:
+        """This model as MLlib's own class, which runs and saves without this package.
+
+        Spark Connect takes a model only from files. They go in a new folder under ``scratchDir``,
+        by default the session's warehouse folder, and are removed again.
+        """
+        return to_mllib(self._saved(), SparkSession.active(), scratchDir)
+
+    def write(self) -> ModelWriter:
+        return ModelWriter(encode_model(self._saved()), self.toMLlib)
+
+    @classmethod
+    def read(cls) -> Reader[KMeansModel]:
+        return Reader(cls._from_folder)
+
+    def copy(self, extra: Any = None) -> KMeansModel:
+        twin = super().copy(extra)
+        twin._summary = self._summary
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The summary holds a DataFrame, which would keep the model out of a UDF's closure.
+        return {**self.__dict__, "_summary": None, "_labeller": None}
+
+    def __repr__(self) -> str:
+        return (
+            f"KMeansModel: uid={self.uid}, k={len(self._fitted.centers)}, "
+            f"distanceMeasure={self._fitted.distance}, numFeatures={self.numFeatures}"
+        )
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        if not self.getPredictionCol() and not self.getDistanceCol():
+            raise InputError("transform has nothing to add. Set predictionCol or distanceCol.")
+        return with_labels(
+            dataset,
+            self._fitted,
+            self.getFeaturesCol(),
+            self.getPredictionCol(),
+            self.getDistanceCol(),
+        )
+
+    @classmethod
+    def _from_folder(cls, folder: Folder) -> KMeansModel:
+        return cls._from_saved(decode_model(folder))
+
+    @classmethod
+    def _from_saved(cls, saved: SavedModel) -> KMeansModel:
+        model = cls(replace(saved, params={}, defaults={}))
+        # The job's model has no params of its own, so these follow from what it does have.
+        implied: dict[str, Any] = {"k": len(saved.centers), "distanceMeasure": saved.distance}
+        if saved.preparation is not None and saved.preparation.features_col:
+            implied["featuresCol"] = saved.preparation.features_col
+        model._restore(saved.uid, saved.params, {**implied, **saved.defaults})
+        return model
+
+    def _saved(self) -> SavedModel:
+        values, defaults = self._by_name()
+        return replace(self._fitted, uid=self.uid, params=values, defaults=defaults)

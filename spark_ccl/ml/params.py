@@ -1,0 +1,133 @@
+"""The params of ``KMeans`` and ``KMeansModel``: one for each setting, and MLlib's others."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from pyspark.ml.param import Param, Params, TypeConverters
+from pyspark.ml.param.shared import HasFeaturesCol, HasPredictionCol, HasWeightCol
+
+from spark_ccl.settings import OPTIONS, Settings
+
+_Class = TypeVar("_Class", bound=type)
+
+
+@dataclass(frozen=True)
+class Declaration:
+    name: str
+    doc: str
+    convert: Callable[[Any], Any]
+    default: Any
+
+
+def _to_text(value: Any) -> str:
+    return TypeConverters.toString(os.fspath(value) if isinstance(value, os.PathLike) else value)
+
+
+def _to_centers(value: Any) -> np.ndarray | None:
+    if isinstance(value, str):
+        raise TypeError("Give k rows of numbers. A seeding method goes in initMode.")
+    return Settings.of({"init": value}, spelling="param").initial_centers
+
+
+_CONVERTERS: dict[type, Callable[[Any], Any]] = {
+    int: TypeConverters.toInt,
+    float: TypeConverters.toFloat,
+    bool: TypeConverters.toBoolean,
+    str: _to_text,
+}
+_NO_EFFECT = "accepted as in MLlib, and has no effect"
+
+SHARED = [
+    *(
+        Declaration(
+            option.param,
+            option.help + (f" ({', '.join(option.choices)})" if option.choices else ""),
+            _CONVERTERS[option.kind],
+            option.param_default,
+        )
+        for option in OPTIONS.values()
+    ),
+    Declaration("distanceCol", "a column for the distance to the center", _to_text, None),
+    Declaration("solver", _NO_EFFECT, _to_text, "auto"),
+    Declaration("maxBlockSizeInMB", _NO_EFFECT, TypeConverters.toFloat, 0.0),
+    Declaration("intermediateStorageLevel", _NO_EFFECT, _to_text, "MEMORY_AND_DISK"),
+]
+INITIAL_CENTERS = Declaration(
+    "initialCenters", "k starting centers, which take the place of initMode", _to_centers, None
+)
+
+
+def with_params(*declarations: Declaration) -> Callable[[_Class], _Class]:
+    """Give a class a Param and a getter for each declaration."""
+
+    def decorate(cls: _Class) -> _Class:
+        for each in declarations:
+            setattr(cls, each.name, Param(Params._dummy(), each.name, each.doc, each.convert))
+            _attach(cls, "get", each.name, _getter(each.name))
+        return cls
+
+    return decorate
+
+
+def with_setters(*names: str) -> Callable[[_Class], _Class]:
+    """Give a class a setter for each of the params that it has under these names."""
+
+    def decorate(cls: _Class) -> _Class:
+        for name in names:
+            _attach(cls, "set", name, _setter(name))
+        return cls
+
+    return decorate
+
+
+def _getter(name: str) -> Callable[..., Any]:
+    return lambda self: self.getOrDefault(name)
+
+
+def _setter(name: str) -> Callable[..., Any]:
+    return lambda self, value: self._set(**{name: value})
+
+
+def _attach(cls: type, verb: str, name: str, method: Callable[..., Any]) -> None:
+    method.__name__ = verb + name[0].upper() + name[1:]
+    method.__qualname__ = f"{cls.__name__}.{method.__name__}"
+    method.__doc__ = f"{verb.title()} {name}: {getattr(cls, name).doc}"
+    setattr(cls, method.__name__, method)
+
+
+@with_params(*SHARED)
+class KMeansParams(HasFeaturesCol, HasPredictionCol, HasWeightCol):
+    """The params that the estimator hands on to its model."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._setDefault(**{each.name: each.default for each in SHARED})
+
+    if TYPE_CHECKING:
+        # The params and their accessors are derived when the class is made.
+        def __getattr__(self, name: str) -> Any: ...
+
+    def _set(self, **values: Any) -> Any:
+        # MLlib's signature has seed=None and weightCol=None, meaning "not set".
+        for name, value in values.items():
+            if value is None:
+                self.clear(self.getParam(name))
+        return super()._set(**{name: value for name, value in values.items() if value is not None})
+
+    def _by_name(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The values that were set, and the defaults."""
+        return (
+            {param.name: value for param, value in self._paramMap.items()},
+            {param.name: value for param, value in self._defaultParamMap.items()},
+        )
+
+    def _restore(self, uid: str, values: Any, defaults: Any) -> None:
+        """The inverse of ``_by_name``. A later MLlib may have saved params that we lack."""
+        self._resetUid(uid)
+        self._setDefault(**{name: defaults[name] for name in defaults if self.hasParam(name)})
+        self._set(**{name: values[name] for name in values if self.hasParam(name)})

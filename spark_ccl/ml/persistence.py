@@ -1,0 +1,76 @@
+"""The writers and the reader that ``write()`` and ``read()`` hand out."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from pyspark.ml.util import MLReadable, MLReader, MLWriter
+from pyspark.sql import SparkSession
+
+from spark_ccl.errors import InputError
+from spark_ccl.ml.connect_folder import ConnectFolder, is_connect
+from spark_ccl.ml.hadoop_folder import HadoopFolder
+from spark_ccl.saved.folders import Contents, Folder
+from spark_ccl.saved.metadata import damaged
+
+_Loaded = TypeVar("_Loaded", bound=MLReadable)
+
+
+class Writer(MLWriter):
+    """Unlike its base class, it does not begin an overwrite by deleting what is there."""
+
+    def __init__(self, contents: Contents) -> None:
+        super().__init__()
+        self._contents = contents
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        _folder(self._sparkSession, path).write(self._contents, self.shouldOverwrite)
+
+
+class ModelWriter(Writer):
+    """It leaves MLlib's other formats, such as PMML, to MLlib."""
+
+    def __init__(self, contents: Contents, to_mllib: Callable[[], Any]) -> None:
+        super().__init__(contents)
+        self._to_mllib = to_mllib
+        self._format = "internal"
+
+    def format(self, source: str) -> ModelWriter:
+        self._format = source
+        return self
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        if self._format == "internal":
+            return super().save(path)
+        if is_connect(self._sparkSession or SparkSession.active()):
+            raise InputError(f"Spark Connect cannot write {self._format!r}. Use a classic session.")
+        writer = self._to_mllib().write().format(self._format)
+        for key, value in self.optionMap.items():
+            writer.option(key, value)
+        (writer.overwrite() if self.shouldOverwrite else writer).save(os.fspath(path))
+
+
+class Reader(MLReader[_Loaded]):
+    def __init__(self, build: Callable[[Folder], _Loaded]) -> None:
+        super().__init__()
+        self._build = build
+
+    def load(self, path: str | os.PathLike[str]) -> _Loaded:
+        folder = _folder(self._sparkSession, path)
+        try:
+            return self._build(folder)
+        except TypeError as error:
+            # What a Param raises for a value of the wrong type.
+            raise damaged(folder, str(error).rstrip(".")) from None
+
+
+def _folder(
+    session: SparkSession | None, path: str | os.PathLike[str]
+) -> ConnectFolder | HadoopFolder:
+    text = os.fspath(path)
+    if not text.strip("/"):
+        raise InputError(f"{text!r} cannot hold a saved model. Give the path of a folder.")
+    session = session or SparkSession.active()
+    return (ConnectFolder if is_connect(session) else HadoopFolder)(session, text.rstrip("/"))
