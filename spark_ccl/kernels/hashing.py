@@ -1,0 +1,76 @@
+"""A hash of each row's values: the order in which points are drawn, and the data's fingerprint.
+
+It is the same for float32 and float64, and for a dense row and its sparse twin.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from spark_ccl.kernels.compiling import inline, kernel
+from spark_ccl.kernels.layout import DenseRows, SparseRows
+from spark_ccl.kernels.rows import factor_of
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@intrinsic
+def _bits(typing: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], ir.IntType(64))
+
+    return types.uint64(types.float64), emit
+
+
+@inline
+def _mix(value: np.uint64) -> np.uint64:
+    """The finaliser of SplitMix64."""
+    value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    value = (value ^ (value >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return value ^ (value >> np.uint64(31))
+
+
+@inline
+def _term(value: float, key: np.uint64) -> np.uint64:
+    """Zero for a zero of either sign, so that sparse rows need not visit theirs."""
+    bits = _bits(value + 0.0)
+    return (bits ^ (bits >> np.uint64(32))) * key
+
+
+@inline
+def _key(column: int) -> np.uint64:
+    return _mix(np.uint64(column + 1) * _GOLDEN) | np.uint64(1)
+
+
+@kernel
+def hash_dense(rows: DenseRows, keys: np.ndarray, hashes: np.ndarray) -> None:
+    for column in range(len(keys)):
+        keys[column] = _key(column)
+    for i in range(len(hashes)):
+        factor, total = factor_of(rows, i), _GOLDEN
+        for column in range(len(keys)):
+            total += _term(rows.values[i, column] * factor, keys[column])
+        hashes[i] = _mix(total)
+
+
+@kernel
+def hash_sparse(rows: SparseRows, hashes: np.ndarray) -> None:
+    for i in range(len(hashes)):
+        factor, total = factor_of(rows, i), _GOLDEN
+        for entry in range(rows.starts[i], rows.starts[i + 1]):
+            total += _term(rows.values[entry] * factor, _key(rows.columns[entry]))
+        hashes[i] = _mix(total)
+
+
+@kernel
+def fingerprint(hashes: np.ndarray, weights: np.ndarray) -> int:
+    """A sum modulo 2**64, so it is the same in any order and adds up over shards."""
+    total = np.uint64(0)
+    for i in range(len(hashes)):
+        total += _mix(hashes[i] + _bits(weights[i] + 0.0 if len(weights) else 1.0))
+    return total  # type: ignore[return-value]

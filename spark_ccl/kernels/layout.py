@@ -1,0 +1,111 @@
+"""The bundles of arrays that kernels take. n points, k centers, d dimensions."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+BLOCK = 64
+"""Rows of scores are padded with infinity to a multiple of this."""
+
+EPSILON = 2.0**-24
+"""The relative error of one float32 rounding."""
+UP = np.float32(1 + 4 * EPSILON)
+DOWN = np.float32(1 - 4 * EPSILON)
+"""Factors that keep a float32 bound on its own side after it is rounded."""
+INFINITY = np.float32(np.inf)
+
+
+class DenseRows(NamedTuple):
+    values: np.ndarray
+    """(n, d), float32 or float64."""
+    factors: np.ndarray
+    """(n,) float64 by which each row is multiplied (1 / length, for cosine), or empty."""
+
+
+class SparseRows(NamedTuple):
+    starts: np.ndarray
+    """(n + 1,) int64: row i is entries starts[i] to starts[i + 1], in rising column order."""
+    columns: np.ndarray
+    values: np.ndarray
+    factors: np.ndarray
+
+
+Rows = DenseRows | SparseRows
+
+
+class Frame(NamedTuple):
+    """Centers, and a float32 image of them in which estimates and bounds are computed.
+
+    The image of x is (x - shift) * scale. The shift keeps float32's digits for what tells points
+    apart, and the scale, a power of two, keeps squares within its range.
+    """
+
+    centers: np.ndarray
+    """(k, d) float64."""
+    shift: np.ndarray
+    """(d,) float64; zero for sparse rows."""
+    scale: float
+    images: np.ndarray
+    """(k, d padded to whole vectors) float32; empty for sparse rows."""
+    squares: np.ndarray
+    """(k,) float64 squared lengths of the centers; empty for dense rows."""
+
+
+class Panels(NamedTuple):
+    """Some of the centers, transposed for the scan. Slots past the last have an infinite norm."""
+
+    values: np.ndarray
+    """(slots / PANEL, d, PANEL) float32: -2 * image."""
+    norms: np.ndarray
+    """(slots,) float32 squared lengths of the images."""
+    ids: np.ndarray
+    """(slots,) int32: the center in each slot, rising."""
+
+
+class Lists(NamedTuple):
+    """Each point's candidate list and bounds. Distances are those between images."""
+
+    ids: np.ndarray
+    """(n, k') int32. Column 0 is the point's own center; the others are its rivals."""
+    lower: np.ndarray
+    """(n, k') float32. Never exceeds the distance to that rival. Infinite in column 0."""
+    upper: np.ndarray
+    """(n,) float32. Never less than the distance to the own center."""
+    outside: np.ndarray
+    """(n,) float32. Never exceeds the distance to any center that is not in the list."""
+    edge: np.ndarray
+    """(n,) float32. What ``outside`` was when the list was made."""
+    age: np.ndarray
+    """(n,) float32. How far the list's centers have moved since then, on average."""
+
+
+class Tally(NamedTuple):
+    """Sums by cluster, all float64."""
+
+    sums: np.ndarray
+    """(k, d) weighted sums of the points."""
+    weights: np.ndarray
+    sizes: np.ndarray
+    costs: np.ndarray
+    """Weighted sums of squared distances to the center."""
+
+
+class Scratch(NamedTuple):
+    """Working memory of a scan."""
+
+    tile: np.ndarray
+    """(rows, d padded) float32 images of the points in hand."""
+    squares: np.ndarray
+    """(rows,) float64 squared lengths of those images."""
+    scores: np.ndarray
+    """(rows, slots) float32: squared distance less the point's squared length."""
+    values: np.ndarray
+    """(slots + BLOCK,) float32."""
+    slots: np.ndarray
+    """(slots + BLOCK,) int32."""
+    ranked: np.ndarray
+    """(slots,) int32 centers, nearest first."""
+    squared: np.ndarray
+    """(slots,) float64 squared distances to those."""

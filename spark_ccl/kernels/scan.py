@@ -1,0 +1,186 @@
+"""The scan: measure points against many centers and make their candidate lists.
+
+Float32 scores nominate; where their rounding error leaves the nearest center or the end of the
+list in doubt, float64 differences decide. So a list is the true k' nearest, ties going to the lower
+index.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spark_ccl.kernels import select, simd
+from spark_ccl.kernels.compiling import inline, kernel, routine
+from spark_ccl.kernels.layout import (
+    BLOCK,
+    DOWN,
+    EPSILON,
+    INFINITY,
+    UP,
+    Frame,
+    Lists,
+    Panels,
+    Rows,
+    Scratch,
+)
+from spark_ccl.kernels.rows import score, squared_distance, terms
+from spark_ccl.kernels.simd import LANES, PANEL
+
+_UNDERFLOW = 1e-36
+
+
+@inline
+def padded(count: int) -> int:
+    return (count + BLOCK - 1) // BLOCK * BLOCK
+
+
+@inline
+def score_error(products: int, square: float) -> tuple[float, float]:
+    """(a, r) such that a squared distance D taken from a score is wrong by at most a + r * D.
+
+    The score's error is at most g * (|c|^2 + 2|x||c|), where g covers one rounding per product,
+    and |c| <= |x| + distance. So a far center does not widen the bounds of the near ones.
+    """
+    g = (products + products // LANES + 8) * EPSILON
+    return 4.5 * g * square + _UNDERFLOW, 6.0 * g
+
+
+@kernel
+def make_images(frame: Frame) -> None:
+    for j in range(len(frame.centers)):
+        for column in range(len(frame.shift)):
+            frame.images[j, column] = (frame.centers[j, column] - frame.shift[column]) * frame.scale
+
+
+@kernel
+def pack(frame: Frame, panels: Panels, count: int) -> None:
+    """Transpose the centers panels.ids[:count] into the panels."""
+    d = len(frame.shift)
+    for slot in range(count):
+        j = panels.ids[slot]
+        panel, lane = slot // PANEL, slot % PANEL
+        norm = 0.0
+        for column in range(d):
+            value = (frame.centers[j, column] - frame.shift[column]) * frame.scale
+            panels.values[panel, column, lane] = -2.0 * value
+            norm += value * value
+        panels.norms[slot] = norm
+    for slot in range(count, padded(count)):
+        panels.norms[slot] = INFINITY
+
+
+@routine
+def _settle(rows: Rows, i: int, frame: Frame, scratch: Scratch, start: int, stop: int) -> None:
+    """Put the ranked centers start to stop in their true order, with their true distances."""
+    ranked, squared = scratch.ranked, scratch.squared
+    for end in range(start, stop):
+        j = ranked[end]
+        value = squared_distance(rows, i, frame, np.int64(j)) * frame.scale * frame.scale
+        at = end
+        while at > start and (squared[at - 1], ranked[at - 1]) > (value, j):
+            squared[at], ranked[at] = squared[at - 1], ranked[at - 1]
+            at -= 1
+        squared[at], ranked[at] = value, j
+
+
+@inline
+def _rank_nominees(scratch: Scratch, t: int, panels: Panels, count: int) -> None:
+    scores, values, slots = scratch.scores[t], scratch.values, scratch.slots
+    for at in range(count):
+        values[at] = scores[np.uint32(slots[at])]
+        scratch.ranked[at] = -1
+    simd.store(values, count, simd.splat(INFINITY))
+    simd.store(values, count + LANES, simd.splat(INFINITY))
+    for at in range(count):
+        place = np.uint64(select.rank(values, count, at))
+        while scratch.ranked[place] >= 0:
+            place += np.uint64(1)
+        scratch.ranked[place] = panels.ids[np.uint32(slots[at])]
+        scratch.squared[place] = max(values[at] + scratch.squares[t], 0.0)
+
+
+@inline
+def _make_list(
+    rows: Rows,
+    i: int,
+    t: int,
+    frame: Frame,
+    panels: Panels,
+    centers: int,
+    beyond: float,
+    lists: Lists,
+    scratch: Scratch,
+) -> None:
+    size, slots = lists.ids.shape[1], padded(centers)
+    scores, square, squared = scratch.scores[t], scratch.squares[t], scratch.squared
+    fixed, relative = score_error(terms(rows, i), square)
+    # Two estimates can be in the wrong order only if the larger is within doubt(the smaller).
+    slope = 1.0 + 3.0 * relative if relative < 0.1 else 1e30
+    doubt = 3.0 * fixed
+
+    limit = np.float64(select.LARGEST)
+    if centers > size + 1:
+        limit = select.threshold(scores, slots, size + 1, scratch.values)
+        limit = max(limit + square, 0.0) * slope + doubt - square
+    count = select.nominate(scores, slots, limit, scratch.slots)
+    _rank_nominees(scratch, t, panels, count)
+
+    head = 1
+    while head < count and squared[head] <= squared[0] * slope + doubt:
+        head += 1
+    start = stop = size
+    if size < count and squared[size] <= squared[size - 1] * slope + doubt:
+        while start > 0 and squared[size] <= squared[start - 1] * slope + doubt:
+            start -= 1
+        while stop < count and squared[stop] <= squared[size - 1] * slope + doubt:
+            stop += 1
+        if start < head:
+            head = start = stop = max(head, stop)
+        _settle(rows, i, frame, scratch, start, stop)
+    if head > 1:
+        _settle(rows, i, frame, scratch, np.int64(0), head)
+    else:
+        head = 0
+
+    settled = max(head, stop)
+    nearest_rest = squared[settled] if settled < count else limit + square
+    outside = np.inf if settled == centers else nearest_rest * (1.0 - relative) - fixed
+    if settled > size:
+        outside = min(outside, squared[size])
+    for at in range(size):
+        exact = (at < head) | ((start <= at) & (at < stop))
+        low = squared[at] if exact else squared[at] * (1.0 - relative) - fixed
+        lists.ids[i, at] = scratch.ranked[at]
+        lists.lower[i, at] = np.sqrt(np.float32(max(low - _UNDERFLOW, 0.0))) * DOWN
+    lists.lower[i, 0] = INFINITY
+    high = squared[0] + _UNDERFLOW if head else squared[0] * slope + doubt
+    lists.upper[i] = np.sqrt(high) * UP
+    bound = min(np.sqrt(max(outside - _UNDERFLOW, 0.0)), beyond)
+    lists.outside[i] = lists.edge[i] = bound * DOWN
+    lists.age[i] = 0.0
+
+
+@kernel
+def scan(
+    rows: Rows,
+    which: np.ndarray,
+    frame: Frame,
+    panels: Panels,
+    centers: int,
+    horizon: float,
+    lists: Lists,
+    scratch: Scratch,
+) -> None:
+    """Make lists for the points ``which`` from the first ``centers`` slots of the panels.
+
+    ``horizon`` is infinite if those are all the centers. Otherwise every center left out is at
+    least that far from the present own center of each of these points.
+    """
+    height = len(scratch.squares)
+    for first in range(0, len(which), height):
+        tile = which[first : first + height]
+        score(rows, tile, frame, panels, padded(centers), scratch)
+        for t in range(len(tile)):
+            i = np.int64(tile[t])
+            beyond = horizon - lists.upper[i] if horizon < np.inf else np.inf
+            _make_list(rows, i, t, frame, panels, centers, beyond, lists, scratch)

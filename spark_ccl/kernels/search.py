@@ -1,0 +1,139 @@
+"""A round within the candidate lists: Lloyd measures every rival, Elkan those its bounds allow."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spark_ccl.kernels import simd
+from spark_ccl.kernels.compiling import inline, kernel, routine
+from spark_ccl.kernels.layout import DOWN, EPSILON, INFINITY, UP, Frame, Lists, Rows
+from spark_ccl.kernels.rows import estimate, load_image, squared_distance
+from spark_ccl.kernels.simd import LANES
+
+_UNDERFLOW = np.float32(1e-17)
+
+
+@inline
+def _loosen(lists: Lists, i: int, drift: np.ndarray) -> tuple[np.float32, np.float32]:
+    """Lower each rival's bound by its center's drift. Gives the least bound and the total drift."""
+    size = lists.ids.shape[1]
+    whole = size // LANES * LANES
+    least, moved = INFINITY, np.float32(0.0)
+    if whole:
+        lows, moves = simd.splat(INFINITY), simd.splat(0.0)
+        for at in range(i * size, i * size + whole, LANES):
+            step = simd.gather(lists.ids, at, drift)
+            back = simd.subtract(simd.splat(0.0), step)
+            bounds = simd.multiply_add(simd.load(lists.lower, at), simd.splat(DOWN), back)
+            simd.store(lists.lower, at, bounds)
+            lows, moves = simd.minimum(lows, bounds), simd.add(moves, step)
+        least, moved = simd.least(lows), simd.total(moves)
+    for at in range(whole, size):
+        one = drift[np.uint32(lists.ids[i, np.uint64(at)])]
+        bound = lists.lower[i, np.uint64(at)] * DOWN - one
+        lists.lower[i, np.uint64(at)] = bound
+        least, moved = min(least, bound), moved + one
+    return least, moved
+
+
+@inline
+def _open_rivals(lists: Lists, i: int, upper: np.float32, found: np.ndarray) -> int:
+    """The columns whose bound does not exceed ``upper``. No other rival can win or tie."""
+    size = lists.ids.shape[1]
+    whole = size // LANES * LANES
+    count = 0
+    for start in range(0, whole, LANES):
+        bits = simd.at_most(simd.load(lists.lower, i * size + start), simd.splat(upper))
+        while bits:
+            found[np.uint64(count)] = start + simd.first_bit(bits)
+            bits &= bits - 1
+            count += 1
+    for at in range(whole, size):
+        found[np.uint64(count)] = at
+        count += lists.lower[i, np.uint64(at)] <= upper
+    return count
+
+
+@routine
+def _decide(
+    rows: Rows, i: int, frame: Frame, lists: Lists, found: np.ndarray, ceiling: np.float32
+) -> int:
+    """The column of the truly nearest center, among those whose bound is at most ``ceiling``."""
+    best = 0
+    squared = squared_distance(rows, i, frame, np.int64(lists.ids[i, 0]))
+    for at in found:
+        if lists.lower[i, at] <= ceiling:
+            value = squared_distance(rows, i, frame, np.int64(lists.ids[i, at]))
+            if (value, lists.ids[i, at]) < (squared, lists.ids[i, best]):
+                best, squared = at, value
+    return best
+
+
+@kernel
+def search_lists(
+    rows: Rows,
+    frame: Frame,
+    drift: np.ndarray,
+    lists: Lists,
+    prune: bool,
+    stays: np.ndarray,
+    caution: float,
+    costly: float,
+    tile: np.ndarray,
+    found: np.ndarray,
+    doubtful: np.ndarray,
+) -> tuple[int, int]:
+    """Move each point to its nearest candidate, after the centers moved by ``drift`` (k,).
+
+    Points marked in ``stays`` (n, or empty) keep their center. A point goes into ``doubtful`` if a
+    center outside its list may be nearer, and either its list has aged by 1 / caution of the room
+    that it had, or it is further than ``costly`` from its center. A negative caution doubts
+    nothing. Gives the number of doubtful points and of distances computed.
+    """
+    n, size = lists.ids.shape
+    furthest = np.float32(0.0)
+    for step in drift:
+        furthest = max(furthest, step)
+    # An estimate is wrong by the rounding of both images and of its own sum.
+    relative = np.float32((tile.shape[1] // LANES + 16) * EPSILON)
+    above, below = np.float32(1.0) + relative, np.float32(1.0) - relative
+    doubts = distances = 0
+    for i in range(n):
+        own = np.int64(lists.ids[i, 0])
+        upper = (lists.upper[i] + drift[np.uint64(own)]) * UP
+        outside = lists.outside[i] = lists.outside[i] * DOWN - furthest
+        least, moved = _loosen(lists, i, drift)
+        age = lists.age[i] = lists.age[i] + moved / np.float32(size)
+        # The distance from which the point is doubtful.
+        bar = np.inf
+        if caution >= 0.0:
+            trusted = lists.edge[i] - caution * age if caution < np.inf else -np.inf
+            bar = max(np.float64(outside), min(trusted, costly))
+        searches = (least <= upper or not prune) and not (len(stays) and stays[i])
+        if searches or upper >= bar:
+            length = np.sqrt(load_image(rows, i, frame, tile, 0))
+            fixed = np.float32(3 * EPSILON * length) + _UNDERFLOW
+            distance = estimate(rows, i, frame, tile, own)
+            upper = distance * above + fixed
+            distances += 1
+            if searches and (least <= upper or not prune):
+                count = _open_rivals(lists, i, upper if prune else np.float32(3e38), found)
+                distances += count
+                best, nearest, second = 0, distance, INFINITY
+                for at in found[:count]:
+                    rival = np.int64(lists.ids[i, np.uint32(at)])
+                    value = estimate(rows, i, frame, tile, rival)
+                    lists.lower[i, np.uint32(at)] = value * below - fixed
+                    second = min(second, max(nearest, value))
+                    best = at if value < nearest else best
+                    nearest = min(nearest, value)
+                upper = nearest * above + fixed
+                if second * below - fixed <= upper:
+                    best = _decide(rows, i, frame, lists, found[:count], upper)
+                if best:
+                    lists.ids[i, 0], lists.ids[i, best] = lists.ids[i, best], own
+                    lists.lower[i, best] = distance * below - fixed
+            doubtful[np.uint64(doubts)] = i
+            doubts += upper >= bar
+        lists.upper[i] = upper
+    return doubts, distances

@@ -1,0 +1,198 @@
+"""Vectors of float32 for Numba.
+
+They are LLVM's portable vectors, which it maps to AVX-512, AVX2 or NEON registers. Writing the
+inner loops with them fixes the order of every sum and does not depend on the auto-vectoriser.
+Offsets count elements from the start of a C-contiguous array, whatever its shape.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+LANES = 16
+
+
+def _has_wide_registers() -> bool:
+    if config.CPU_FEATURES is not None:
+        return "+avx512f" in config.CPU_FEATURES
+    try:
+        return bool(binding.get_host_cpu_features().get("avx512f"))
+    except RuntimeError:
+        return False
+
+
+PANEL = 64 if _has_wide_registers() else 16
+"""Centers that are scored together. Six rows of this many sums fill the registers."""
+
+_F32, _I32, _I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
+
+
+class _Vector(types.Type):
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(name=f"float32x{count}")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(_F32, vector.count))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, element: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    offset = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [offset]), element.as_pointer())
+
+
+def _shuffle(builder: Any, vector: Any, lanes: Any) -> Any:
+    order = [ir.Constant(_I32, lane) for lane in lanes]
+    return builder.shuffle_vector(
+        vector, vector, ir.Constant(ir.VectorType(_I32, len(order)), order)
+    )
+
+
+def _call(builder: Any, name: str, *args: Any) -> Any:
+    kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+def _loader(count: int) -> Any:
+    @intrinsic
+    def load(typing: Any, array: Any, offset: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            vector = ir.VectorType(_F32, count)
+            return builder.load(_address(context, builder, signature, args, vector), align=4)
+
+        return _Vector(count)(array, offset), emit
+
+    return load
+
+
+def _splatter(count: int) -> Any:
+    @intrinsic
+    def splat(typing: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            scalar = context.cast(builder, args[0], value, types.float32)
+            empty = ir.Constant(ir.VectorType(_F32, count), ir.Undefined)
+            return _shuffle(builder, builder.insert_element(empty, scalar, _I32(0)), [0] * count)
+
+        return _Vector(count)(value), emit
+
+    return splat
+
+
+def _lanewise(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def lanewise(typing: Any, a: Any, b: Any) -> Any:
+        return a(a, b), lambda context, builder, signature, args: combine(builder, *args)
+
+    return lanewise
+
+
+def _folding(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def fold(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            value, half = args[0], vector.count // 2
+            while half:
+                low = _shuffle(builder, value, range(half))
+                value = combine(builder, low, _shuffle(builder, value, range(half, 2 * half)))
+                half //= 2
+            return builder.extract_element(value, _I32(0))
+
+        return types.float32(vector), emit
+
+    return fold
+
+
+def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+load, load_panel = _loader(LANES), _loader(PANEL)
+splat, splat_panel = _splatter(LANES), _splatter(PANEL)
+add = _lanewise(lambda builder, a, b: builder.fadd(a, b))
+subtract = _lanewise(lambda builder, a, b: builder.fsub(a, b))
+minimum = _lanewise(_smaller)
+total = _folding(lambda builder, a, b: builder.fadd(a, b))
+least = _folding(_smaller)
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, offset, vector), emit
+
+
+@intrinsic
+def gather(typing: Any, indices: Any, offset: Any, table: Any) -> Any:
+    """table[indices[offset : offset + LANES]], for int32 indices."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = _address(context, builder, signature, args, _I32)
+        data = context.make_array(table)(context, builder, args[2]).data
+        vector = ir.Constant(ir.VectorType(_F32, LANES), ir.Undefined)
+        for lane in range(LANES):
+            index = builder.zext(builder.load(builder.gep(first, [_I32(lane)])), _I64)
+            value = builder.load(builder.gep(data, [index]))
+            vector = builder.insert_element(vector, value, _I32(lane))
+        return vector
+
+    return _Vector(LANES)(indices, offset, table), emit
+
+
+@intrinsic
+def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, f"llvm.fmuladd.v{a.count}f32", *args)
+
+    return a(a, b, c), emit
+
+
+@intrinsic
+def where_at_most(typing: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    """Lane by lane, yes if a <= b else no."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<=", args[0], args[1]), args[2], args[3])
+
+    return a(a, b, yes, no), emit
+
+
+@intrinsic
+def at_most(typing: Any, a: Any, b: Any) -> Any:
+    """An integer whose bit i is set where a[i] <= b[i]."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<=", *args), ir.IntType(a.count))
+        return builder.zext(bits, _I64)
+
+    return types.int64(a, b), emit
+
+
+@intrinsic
+def count_bits(typing: Any, bits: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.ctpop(args[0])
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
+def first_bit(typing: Any, bits: Any) -> Any:
+    """The position of the lowest set bit, or 64."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), emit

@@ -1,0 +1,115 @@
+"""Points from an Arrow column of arrays, or of Spark vectors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spark_ccl.errors import InputError
+from spark_ccl.kernels.layout import DenseRows, Rows
+from spark_ccl.shard.points import NOTHING, Points, concatenated
+from spark_ccl.shard.validation import Source, sparse_rows, validated
+
+_ALWAYS_DENSE = 64
+_DENSE_SHARE = 8
+"""Rows this short, or with one value in this many set, are faster dense and not much larger."""
+
+
+def from_arrow(
+    column: Any,
+    weights: Any = None,
+    *,
+    cosine: bool = False,
+    name: str = "features",
+    weight_name: str = "weight",
+    numbered: bool = False,
+) -> Points:
+    """``column`` holds lists of numbers, or a vector's struct: type, size, indices and values."""
+    source = Source(f"column {name!r}", f"column {weight_name!r}", numbered)
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if isinstance(weights, pa.Array | pa.ChunkedArray):
+        weights = weights.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    if len(column) == 0:
+        return validated(DenseRows(np.empty((0, 0)), NOTHING), 0, None, cosine, source)
+    vector = pa.types.is_struct(column.type)
+    lists = column.flatten()[3] if vector else column
+    if lists.null_count:
+        where = f" (row {pc.index(lists.is_null(), True).as_py()})" * numbered
+        raise InputError(
+            f"There is a null in {source.name}: a whole row{where} is null. "
+            f"Drop such rows, as with dropna(subset=[{name!r}]), or fill them in."
+        )
+    lengths = pc.list_value_length(lists).to_numpy().astype(np.int64)
+    values = _values(lists, lengths, source)
+    is_sparse = column.field(0).to_numpy() == 0 if vector else np.zeros(len(column), bool)
+    sizes = lengths
+    if is_sparse.any():
+        sizes = np.where(is_sparse, column.field(1).fill_null(0).to_numpy(), lengths)
+    odd = np.flatnonzero(sizes != sizes[0])
+    if len(odd):
+        example = source.row(int(odd[0]), lists[int(odd[0])].as_py())
+        raise unequal_lengths(name, int(sizes[0]), int(sizes[odd[0]]), example)
+    d = int(sizes[0])
+    if not is_sparse.any():
+        return validated(DenseRows(values.reshape(len(column), d), NOTHING), d, weights, cosine, source)
+    rows = _mixed_rows(column, is_sparse, lengths, values, d, source)
+    points = validated(rows, d, weights, cosine, source)
+    return points.in_layout(d > _ALWAYS_DENSE and len(values) * _DENSE_SHARE < len(column) * d)
+
+
+def joined(parts: list[Points], name: str) -> Points:
+    """One batch from several that were read from the same column."""
+    for part in parts:
+        if part.dimensions != parts[0].dimensions:
+            raise unequal_lengths(name, parts[0].dimensions, part.dimensions, example_of(part))
+    return concatenated(parts)
+
+
+def example_of(points: Points) -> str:
+    return Source("", "", numbered=False).row(0, points.dense_rows([0])[0])
+
+
+def unequal_lengths(name: str, first: int, second: int, example: str) -> InputError:
+    return InputError(
+        f"The vectors in column {name!r} differ in length: some have {first} values and some "
+        f"{second}, such as {example}. Give every row the same length."
+    )
+
+
+def _values(lists: Any, lengths: np.ndarray, source: Source) -> np.ndarray:
+    flat = lists.flatten()
+    if flat.null_count:
+        at = pc.index(flat.is_null(), True).as_py()
+        index = int(np.searchsorted(np.cumsum(lengths), at, "right"))
+        raise InputError(
+            f"There is a null in {source.name}: position {at - lengths[:index].sum()} of "
+            f"{source.row(index, lists[index].as_py())}. Drop such rows or fill the value in."
+        )
+    if flat.type != pa.float32():
+        flat = flat.cast(pa.float64(), safe=False)
+    return flat.to_numpy()
+
+
+def _mixed_rows(
+    column: Any, is_sparse: np.ndarray, lengths: np.ndarray, values: Any, d: int, source: Source
+) -> Rows:
+    """Sparse rows in which each dense vector lists every column."""
+    starts = np.concatenate([[0], np.cumsum(lengths)])
+    columns = np.arange(len(values)) - np.repeat(starts[:-1], lengths)
+    inside = columns[1:] > 0
+    given = column.field(2).filter(pa.array(is_sparse)).flatten().to_numpy(zero_copy_only=False)
+    listed = np.repeat(is_sparse, lengths)
+    sound = len(given) == listed.sum()
+    if sound:
+        columns[listed] = given
+        sound = ((columns >= 0) & (columns < d)).all() and (np.diff(columns) > 0)[inside].all()
+    if not sound:
+        raise InputError(
+            f"A sparse vector in {source.name} has indices that repeat, fall or lie outside its "
+            f"size of {d}. Build such vectors with Vectors.sparse."
+        )
+    return sparse_rows(starts, columns, values)

@@ -1,0 +1,144 @@
+"""A batch of validated points, dense or sparse, with their weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spark_ccl.kernels import hashing
+from spark_ccl.kernels.layout import DenseRows, Rows, SparseRows
+
+NOTHING = np.empty(0)
+
+
+def frozen(array: np.ndarray, dtype: Any = None) -> np.ndarray:
+    """A contiguous read-only view. Numba would compile a kernel again for a writable one."""
+    view = np.require(array, dtype, ["C", "A", "E"]).view()
+    view.flags.writeable = False
+    return view
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    rows: Rows
+    weights: np.ndarray
+    """(n,) float64, or empty where every weight is 1."""
+    dimensions: int
+    peak: float
+    """No coordinate is larger in magnitude."""
+
+    def __len__(self) -> int:
+        rows = self.rows
+        return len(rows.starts) - 1 if isinstance(rows, SparseRows) else len(rows.values)
+
+    def __getitem__(self, part: slice) -> Points:
+        """A view of consecutive points."""
+        start, stop, _ = part.indices(len(self))
+        rows = self.rows._replace(factors=self.rows.factors[part])
+        if isinstance(rows, SparseRows):
+            rows = rows._replace(starts=rows.starts[start : stop + 1])
+        else:
+            rows = rows._replace(values=rows.values[part])
+        return replace(self, rows=rows, weights=self.weights[part])
+
+    @property
+    def sparse(self) -> bool:
+        return isinstance(self.rows, SparseRows)
+
+    def weighted(self, values: np.ndarray) -> np.ndarray:
+        return values * self.weights if len(self.weights) else values
+
+    def hashes(self) -> np.ndarray:
+        hashes = np.empty(len(self), np.uint64)
+        if isinstance(self.rows, SparseRows):
+            hashing.hash_sparse(self.rows, hashes)
+        else:
+            hashing.hash_dense(self.rows, np.empty(self.dimensions, np.uint64), hashes)
+        return hashes
+
+    def take(self, indices: np.ndarray) -> Points:
+        """A copy of some points, without their weights."""
+        rows = self.rows
+        factors = frozen(rows.factors[indices] if len(rows.factors) else NOTHING)
+        if isinstance(rows, SparseRows):
+            starts, entries = entries_of(rows.starts, indices)
+            picked = (starts, rows.columns[entries], rows.values[entries], factors)
+            rows = SparseRows(*map(frozen, picked))
+        else:
+            rows = DenseRows(frozen(rows.values[indices]), factors)
+        return replace(self, rows=rows, weights=frozen(NOTHING))
+
+    def dense_rows(self, indices: Any) -> np.ndarray:
+        """Some points as a float64 matrix; unit rows under cosine."""
+        part = self.take(np.asarray(indices, np.int64))
+        matrix = part.in_layout(sparse=False).rows.values.astype(np.float64)
+        return matrix * part.rows.factors[:, None] if len(part.rows.factors) else matrix
+
+    def in_layout(self, sparse: bool) -> Points:
+        rows = self.rows
+        if sparse == self.sparse:
+            return self
+        if isinstance(rows, SparseRows):
+            used = slice(rows.starts[0], rows.starts[-1])
+            matrix = np.zeros((len(self), self.dimensions), rows.values.dtype)
+            owners = np.repeat(np.arange(len(self)), np.diff(rows.starts))
+            matrix[owners, rows.columns[used]] = rows.values[used]
+            return replace(self, rows=DenseRows(frozen(matrix), rows.factors))
+        owners, columns = np.nonzero(rows.values)
+        starts = np.searchsorted(owners, np.arange(len(self) + 1))
+        values = frozen(rows.values[owners, columns], np.float64)
+        packed = SparseRows(frozen(starts, np.int64), frozen(columns, np.int32), values, rows[1])
+        return replace(self, rows=packed)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        rows = self.rows
+        if isinstance(rows, SparseRows):
+            used = slice(rows.starts[0], rows.starts[-1])
+            starts = rows.starts - rows.starts[0]
+            rows = SparseRows(starts, rows.columns[used], rows.values[used], rows.factors)
+        return assembled, (rows, self.weights, self.dimensions, self.peak)
+
+
+def assembled(rows: Rows, weights: np.ndarray, dimensions: int, peak: float) -> Points:
+    """Points from arrays that are known to be valid."""
+    return Points(type(rows)(*map(frozen, rows)), frozen(weights), dimensions, peak)
+
+
+def entries_of(starts: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For some sparse rows: their new starts, and where their entries are now."""
+    lengths = starts[indices + 1] - starts[indices]
+    packed = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+    return packed, np.repeat(starts[indices] - packed[:-1], lengths) + np.arange(packed[-1])
+
+
+def concatenated(parts: list[Points]) -> Points:
+    """One batch from several; sparse if any is."""
+    if len(parts) == 1:
+        return parts[0]
+    sparse = any(part.sparse for part in parts)
+    every = [part.in_layout(sparse).rows for part in parts]
+    factors = np.concatenate([rows.factors for rows in every])
+    rows: Rows
+    if sparse:
+        pieces = [
+            (np.diff(r.starts), r.columns[used], r.values[used])
+            for r in every
+            if isinstance(r, SparseRows)
+            for used in [slice(r.starts[0], r.starts[-1])]
+        ]
+        lengths, columns, values = map(np.concatenate, zip(*pieces, strict=True))
+        rows = SparseRows(np.concatenate([[0], np.cumsum(lengths)]), columns, values, factors)
+    else:
+        rows = DenseRows(np.concatenate([each.values for each in every]), factors)
+    weights = np.concatenate([part.weights for part in parts])
+    return assembled(rows, weights, parts[0].dimensions, max(part.peak for part in parts))
+
+
+def from_array(
+    matrix: Any, weights: Any = None, *, cosine: bool = False, name: str = "points"
+) -> Points:
+    from spark_ccl.shard import validation
+
+    return validation.from_array(matrix, weights, cosine=cosine, name=name)

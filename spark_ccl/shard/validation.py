@@ -1,0 +1,154 @@
+"""Turning users' arrays into points, or into an error that shows the row at fault."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spark_ccl.errors import InputError
+from spark_ccl.kernels.layout import DenseRows, Rows, SparseRows
+from spark_ccl.kernels.tally import square_lengths
+from spark_ccl.shard.points import NOTHING, Points, assembled, frozen
+
+LARGEST = 1e100
+"""The largest value or weight. Past it, weighted sums of squares could overflow."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where points came from, for error messages."""
+
+    name: str
+    weight_name: str
+    numbered: bool = True
+    """Whether a position in the batch means anything to the user."""
+
+    def row(self, index: int, values: Any) -> str:
+        shown = ", ".join("null" if v is None else f"{v:.6g}" for v in list(values[:6]))
+        text = f"[{shown}{', ...' * (len(values) > 6)}]"
+        return f"row {index}, {text}" if self.numbered else f"the row {text}"
+
+
+def from_array(
+    matrix: Any, weights: Any = None, *, cosine: bool = False, name: str = "points"
+) -> Points:
+    """Points from anything that NumPy reads as an (n, d) matrix, or a SciPy sparse matrix."""
+    source = Source(name, "weights")
+    if hasattr(matrix, "tocsr"):
+        csr = matrix.tocsr()
+        if not csr.has_canonical_format:
+            csr = csr.copy()
+            csr.sum_duplicates()
+        rows = sparse_rows(csr.indptr, csr.indices, _numbers(csr.data, name))
+        return validated(rows, csr.shape[1], weights, cosine, source)
+    values = _numbers(matrix, name)
+    if values.size == 0 and values.ndim == 1:
+        values = values.reshape(0, 0)
+    if values.ndim != 2:
+        raise InputError(
+            f"{name} must have one row for each point, but its shape is {values.shape}. "
+            "For a single feature, use reshape(-1, 1)."
+        )
+    return validated(DenseRows(values, NOTHING), values.shape[1], weights, cosine, source)
+
+
+def sparse_rows(starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> SparseRows:
+    return SparseRows(
+        frozen(starts, np.int64), frozen(columns, np.int32), frozen(values, np.float64), NOTHING
+    )
+
+
+def _numbers(data: Any, name: str) -> np.ndarray:
+    """As float32 where that loses nothing, otherwise as float64."""
+    try:
+        array = np.ma.filled(data.astype(float), np.nan) if np.ma.is_masked(data) else data
+        array = np.asarray(array)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"its type is {array.dtype}")
+        return frozen(array, np.float32 if np.can_cast(array.dtype, np.float32) else np.float64)
+    except (TypeError, ValueError) as error:
+        lengths = [len(row) for row in data if hasattr(row, "__len__")] if np.iterable(data) else []
+        odd = next((i for i, length in enumerate(lengths) if length != lengths[0]), None)
+        cause = str(error)
+        if odd is not None and not isinstance(next(iter(data)), str):
+            cause = f"row 0 has length {lengths[0]} and row {odd} has length {lengths[odd]}"
+        raise InputError(
+            f"{name} must hold real numbers, in rows of one length, but {cause}. Convert it first."
+        ) from None
+
+
+def validated(rows: Rows, dimensions: int, weights: Any, cosine: bool, source: Source) -> Points:
+    points = assembled(rows, NOTHING, dimensions, 0.0)
+    if len(points) == 0:
+        return points
+    if dimensions == 0:
+        raise InputError(f"The rows of {source.name} are empty. Give at least one feature.")
+    values = points.rows.values
+    peak = max(float(values.max(initial=0)), -float(values.min(initial=0)))
+    if not peak <= LARGEST:
+        raise _bad_value(points, source)
+    if weights is not None:
+        points = replace(points, weights=_checked_weights(weights, points, source))
+    if cosine:
+        unit = points.rows._replace(factors=frozen(1 / _lengths(points, source)))
+        return replace(points, rows=unit, peak=1.0)
+    return replace(points, peak=peak)
+
+
+def _describe(points: Points, index: int, source: Source) -> str:
+    return source.row(index, points.dense_rows([index])[0])
+
+
+def _bad_value(points: Points, source: Source) -> InputError:
+    rows = points.rows
+    flat = rows.values.reshape(-1)
+    at = int(np.argmin(np.isfinite(flat) & ~(np.abs(flat, dtype=np.float64) > LARGEST)))
+    if isinstance(rows, SparseRows):
+        index, position = int(np.searchsorted(rows.starts, at, "right")) - 1, rows.columns[at]
+    else:
+        index, position = divmod(at, points.dimensions)
+    cause, remedy = f"a value too large to square ({flat[at]:.3g})", "Rescale it"
+    if not np.isfinite(flat[at]):
+        cause = "NaN" if np.isnan(flat[at]) else "an infinite value"
+        remedy = "Drop such rows or fill the value in"
+    where = _describe(points, index, source)
+    return InputError(f"There is {cause} in {source.name}: position {position} of {where}. {remedy}.")
+
+
+def _checked_weights(weights: Any, points: Points, source: Source) -> np.ndarray:
+    checked = frozen(_numbers(weights, source.weight_name), np.float64)
+    if checked.shape != (len(points),):
+        raise InputError(
+            f"{source.weight_name} has shape {checked.shape}. "
+            f"Give one weight for each of the {len(points)} rows."
+        )
+    bad = np.flatnonzero(~((checked >= 0) & (checked <= LARGEST)))
+    if len(bad):
+        value = checked[bad[0]]
+        cause = "null or NaN" if np.isnan(value) else "negative" if value < 0 else "too large"
+        raise InputError(
+            f"A weight in {source.weight_name} is {'infinite' if value == np.inf else cause} "
+            f"({value:g}), for {_describe(points, int(bad[0]), source)}. "
+            "Weights must be finite and at least 0: correct or drop such rows."
+        )
+    return checked
+
+
+def _lengths(points: Points, source: Source) -> np.ndarray:
+    rows = points.rows
+    if isinstance(rows, SparseRows):
+        owners = np.repeat(np.arange(len(points)), np.diff(rows.starts))
+        squares = np.bincount(owners, rows.values**2, len(points))
+    else:
+        squares = np.empty(len(points))
+        square_lengths(rows.values, squares)
+    zero = np.flatnonzero(squares == 0)
+    if len(zero):
+        raise InputError(
+            f"There is a zero vector in {source.name}: {_describe(points, int(zero[0]), source)}. "
+            "It has no direction, so cosine distance is undefined. "
+            "Drop such rows or use euclidean distance."
+        )
+    return np.sqrt(squares)
