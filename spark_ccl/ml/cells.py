@@ -29,10 +29,7 @@ def as_matrix(rows: pa.Array, dimensions: int, name: str) -> np.ndarray:
         sizes = np.where(sparse, stated.fill_null(0).to_numpy(), sizes)
     wrong = sizes[~nulls & (sizes != dimensions)]
     if len(wrong):
-        raise InputError(
-            f"Column {name!r} has a row of {wrong[0]} features but the model has {dimensions}. "
-            "Build it as for the fit."
-        )
+        raise wrong_size(name, wrong[0], dimensions)
     owners, values = _cells(lists)
     matrix = np.zeros((len(rows), dimensions))
     matrix[nulls] = np.nan
@@ -41,6 +38,13 @@ def as_matrix(rows: pa.Array, dimensions: int, name: str) -> np.ndarray:
         places = indices.filter(pa.array(sparse)).flatten().to_numpy()
         matrix[owners[sparse[owners]], places] = values[sparse[owners]]
     return matrix
+
+
+def wrong_size(name: str, size: int, dimensions: int) -> InputError:
+    return InputError(
+        f"Column {name!r} has a row of {size} features but the model has {dimensions}. "
+        "Build it as for the fit."
+    )
 
 
 def _nulls(rows: pa.Array) -> np.ndarray:

@@ -17,8 +17,8 @@ from spark_ccl.saved.metadata import damaged
 class HadoopFolder:
     def __init__(self, session: SparkSession, path: str) -> None:
         self._text = path
-        self._jvm: Any = session._jvm
-        self._at = self._jvm.org.apache.hadoop.fs.Path
+        jvm: Any = session._jvm
+        self._jvm, self._at = jvm, jvm.org.apache.hadoop.fs.Path
         with self._failures_explained("open"):
             configuration = session._jsparkSession.sessionState().newHadoopConf()
             self._files = self._at(path).getFileSystem(configuration)

@@ -8,6 +8,7 @@ from pyspark.sql.types import BooleanType, NullType, NumericType, StructField
 
 from spark_ccl.engines.spark.columns import features_column
 from spark_ccl.errors import InputError
+from spark_ccl.ml.cells import wrong_size
 from spark_ccl.saved.model import SavedModel
 
 _NAMES_SHOWN = 8
@@ -28,10 +29,7 @@ def points_column(df: DataFrame, saved: SavedModel, features_col: str) -> Column
         # VectorAssembler and its kin record the size, so a mismatch can be told before any job.
         size = field.metadata.get("ml_attr", {}).get("num_attrs", dimensions)
         if field.name == features_col and size != dimensions:
-            raise InputError(
-                f"Column {features_col!r} has {size} features but the model has {dimensions}. "
-                "Build it as for the fit."
-            )
+            raise wrong_size(features_col, size, dimensions)
     return column
 
 

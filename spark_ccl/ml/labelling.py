@@ -9,18 +9,19 @@ import numpy as np
 import pyarrow as pa
 
 from spark_ccl.errors import InputError
-from spark_ccl.ml.cells import as_matrix, incomplete_rows
+from spark_ccl.ml.cells import as_matrix, incomplete_rows, wrong_size
 from spark_ccl.saved.model import Preparation, SavedModel
 from spark_ccl.shard.arrow import from_arrow
 from spark_ccl.shard.nearest import Nearest
-from spark_ccl.shard.points import Points, from_array
+from spark_ccl.shard.points import Points
+from spark_ccl.shard.validation import from_array
 
 # Subtracting an offset makes sparse rows dense, so only this many cells are prepared at a time.
 _BLOCK_CELLS = 1 << 22
 
 
 class Labeller:
-    """Build it once for a task. ``name`` is what the points are called in errors."""
+    """It prepares the centers at its first batch. ``name`` is the points' name in errors."""
 
     def __init__(self, saved: SavedModel, name: str) -> None:
         self._name = name
@@ -60,7 +61,10 @@ class Labeller:
 
     def _points(self, rows: pa.Array) -> Iterator[Points]:
         if not self._preparation.changes_values and self._preparation.columns is None:
-            yield from_arrow(rows, cosine=self._cosine, name=self._name)
+            points = from_arrow(rows, cosine=self._cosine, name=self._name)
+            if points.dimensions != self._dimensions:
+                raise wrong_size(self._name, points.dimensions, self._dimensions)
+            yield points
             return
         step = max(1, _BLOCK_CELLS // self._dimensions)
         for start in range(0, len(rows), step):

@@ -33,14 +33,15 @@ def read_metadata(folder: Folder, kind: str) -> dict[str, Any]:
         )
     with damage_explained(folder, "its metadata"):
         metadata = json.loads(text)
-        name = metadata["class"]
-        found = metadata["kind"] if is_ours(metadata) else name.removeprefix(_MLLIB_PACKAGE)
+        # Read first, because a later version may lay everything else out differently.
         version = metadata.get("formatVersion", FORMAT_VERSION)
         if version > FORMAT_VERSION:
             raise InputError(
                 f"{folder} was saved in format version {version}, and this spark-ccl reads up to "
                 f"version {FORMAT_VERSION}. Upgrade spark-ccl."
             )
+        name = metadata["class"]
+        found = metadata["kind"] if is_ours(metadata) else name.removeprefix(_MLLIB_PACKAGE)
         if found != kind:
             raise InputError(f"{folder} holds a {name}, not a {kind}. Load it with that class.")
         for key in ("paramMap", "defaultParamMap"):
