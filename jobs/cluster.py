@@ -1,0 +1,8 @@
+"""spark-submit jobs/cluster.py --input PATH --output DIR --k 1000"""
+
+import sys
+
+from spark_ccl.job.cli import main
+
+if __name__ == "__main__":
+    main(["cluster", *sys.argv[1:]])

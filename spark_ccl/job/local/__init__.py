@@ -1,0 +1,1 @@
+"""The job in one process, with no Java and no pyspark."""

@@ -1,0 +1,44 @@
+"""Which columns are clustered when the user names none, and why the others are not."""
+
+from __future__ import annotations
+
+import re
+
+from spark_ccl.job.reading.census import Census
+from spark_ccl.job.reading.schema import Kind, Schema
+from spark_ccl.job.reading.tally import Tally
+
+_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|rowid)$|^id[\W_])|[a-z](ID|Id)$")
+_INDEX_NAME = re.compile(r"(?i)(unnamed: 0|_*index.*|idx|row.*|n[or]\.?|#|.*id)$")
+_PLAINLY_A_COUNT = 20
+"""With fewer rows, a measurement can run 1, 2, 3 by chance."""
+
+
+def could_be_numbers(schema: Schema, name: str) -> bool:
+    kind = schema.kinds[name]
+    return kind is Kind.NUMBER or (kind is Kind.TEXT and schema.untyped)
+
+
+def reason_to_leave_out(schema: Schema, census: Census, name: str) -> str | None:
+    kind = schema.kinds[name]
+    if kind is Kind.VECTOR:
+        return "arrays, see --features-col"
+    if not could_be_numbers(schema, name):
+        return kind.value
+    tally = census.tallies[name]
+    if tally.numbers + tally.words == 0:
+        return "empty"
+    if tally.numbers < tally.words or tally.numbers == 0:
+        return "text"
+    if _is_id(name, tally, first=name == next(iter(schema.kinds))):
+        return "an id"
+    return "codes with leading zeros" if tally.whole and tally.padding > 2 else None
+
+
+def _is_id(name: str, tally: Tally, first: bool) -> bool:
+    if tally.whole and _ID_NAME.search(name):
+        return True
+    if not tally.counts_rows:
+        return False
+    from_the_top = first or tally.low in (0, 1)
+    return bool(_INDEX_NAME.match(name)) or (from_the_top and tally.numbers >= _PLAINLY_A_COUNT)

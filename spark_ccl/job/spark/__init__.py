@@ -1,0 +1,1 @@
+"""The job on Spark. Rows stay on the executors."""
