@@ -72,6 +72,8 @@ class Fit:
     """The algorithm that ran, never "auto"."""
     ccl_size: int
     """The length of the lists that were used; 0 for none."""
+    labels: np.ndarray | None = None
+    """Each point's cluster, shape (n,). Only ``cluster`` gives them."""
 
 
 @dataclass(frozen=True, eq=False)

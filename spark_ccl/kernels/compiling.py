@@ -26,16 +26,24 @@ F = TypeVar("F", bound=Callable[..., Any])
 # operations in the inner loops. Their callers pass scratch arrays in.
 OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}
 INLINE: dict[str, Any] = {**OPTIONS, "forceinline": True}
+# Reassociation lets float64 sums vectorise. No other fast-math flag is set anywhere: a fused
+# multiply-add would give a unit row a non-zero distance to itself.
+SUMMING: dict[str, Any] = {**OPTIONS, "fastmath": {"reassoc"}}
 _NO_WRAPPER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, options: dict[str, Any] = OPTIONS) -> F:
     """Compile a function that Python calls, once per machine."""
-    compiled = numba.njit(no_cfunc_wrapper=True, **OPTIONS)(function)
+    compiled = numba.njit(no_cfunc_wrapper=True, **options)(function)
     # With no writable folder, or a Numba whose cache has changed shape, each process compiles.
     with suppress(RuntimeError, AttributeError, TypeError):
         compiled._cache = _Cache(function)
     return compiled
+
+
+def summing(function: F) -> F:
+    """A kernel whose sums may be taken in any order."""
+    return kernel(function, SUMMING)
 
 
 def routine(function: F) -> F:

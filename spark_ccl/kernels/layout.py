@@ -81,6 +81,19 @@ class Lists(NamedTuple):
     """(n,) float32. How far the list's centers have moved since then, on average."""
 
 
+class Motion(NamedTuple):
+    """How the centers moved since the bounds were last set. Float32, in the image's units."""
+
+    drift: np.ndarray
+    """(k,) Never less than the distance that each center moved."""
+    furthest: np.float32
+    """The largest drift."""
+    slow: np.float32
+    """The largest drift but for a few fast centers."""
+    gaps: np.ndarray
+    """(k,) Never exceeds the distance from each center to the nearest fast one."""
+
+
 class Tally(NamedTuple):
     """Sums by cluster, all float64."""
 

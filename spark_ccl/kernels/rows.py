@@ -9,7 +9,7 @@ import numpy as np
 from numba.extending import overload
 
 from spark_ccl.kernels import simd
-from spark_ccl.kernels.compiling import INLINE, OPTIONS, inline
+from spark_ccl.kernels.compiling import INLINE, OPTIONS, SUMMING, inline
 from spark_ccl.kernels.layout import DenseRows, Frame, Panels, Rows, Scratch, SparseRows
 from spark_ccl.kernels.simd import LANES, PANEL
 
@@ -30,11 +30,6 @@ def _by_layout(
 
     overload(chosen, jit_options=options, strict=False)(choose)
     return chosen
-
-
-# Reassociation lets the float64 sums vectorise. No other fast-math flag is set: a fused
-# multiply-add would give a unit row a non-zero distance to itself.
-_SUMMING = {**OPTIONS, "fastmath": {"reassoc"}}
 
 
 @inline
@@ -80,7 +75,7 @@ def _sparse_squared(rows: SparseRows, i: int, frame: Frame, j: int) -> float:
     return squared + rest
 
 
-squared_distance = _by_layout(_dense_squared, _sparse_squared, _SUMMING)
+squared_distance = _by_layout(_dense_squared, _sparse_squared, SUMMING)
 """(rows, i, frame, j): from point i to center j, in float64 and the user's units."""
 
 

@@ -84,17 +84,25 @@ def _settle(rows: Rows, i: int, frame: Frame, scratch: Scratch, start: int, stop
 
 
 @inline
-def _rank_nominees(scratch: Scratch, t: int, panels: Panels, count: int) -> None:
+def _rank_nominees(
+    scratch: Scratch, t: int, panels: Panels, count: int, low: float, high: float
+) -> None:
+    """Order the nominees by score, except among those between ``low`` and ``high``."""
     scores, values, slots = scratch.scores[t], scratch.values, scratch.slots
     for at in range(count):
         values[at] = scores[np.uint32(slots[at])]
         scratch.ranked[at] = -1
     simd.store(values, count, simd.splat(INFINITY))
     simd.store(values, count + LANES, simd.splat(INFINITY))
+    middle = select.count_at_most(values, count, low) if low < high else 0
     for at in range(count):
-        place = np.uint64(select.rank(values, count, at))
-        while scratch.ranked[place] >= 0:
-            place += np.uint64(1)
+        if low < values[at] < high:
+            place = np.uint64(middle)
+            middle += 1
+        else:
+            place = np.uint64(select.rank(values, count, at))
+            while scratch.ranked[place] >= 0:
+                place += np.uint64(1)
         scratch.ranked[place] = panels.ids[np.uint32(slots[at])]
         scratch.squared[place] = max(values[at] + scratch.squares[t], 0.0)
 
@@ -123,7 +131,15 @@ def _make_list(
         limit = select.threshold(scores, slots, size + 1, scratch.values)
         limit = max(limit + square, 0.0) * slope + doubt - square
     count = select.nominate(scores, slots, limit, scratch.slots)
-    _rank_nominees(scratch, t, panels, count)
+    near = far = np.inf
+    if size > select.FEW:
+        # In a long list only the two ends need an order: the winner, and who is left out.
+        near = max(select.smallest(scores, slots) + square, 0.0) * slope + 2 * doubt - square
+        near = np.float64(np.float32(near))
+        if centers > size:
+            far = select.bisect(scores, slots, size - 8, size - 1)[0]
+            far = (far + square - 2 * doubt) / slope - square
+    _rank_nominees(scratch, t, panels, count, near, far)
 
     head = 1
     while head < count and squared[head] <= squared[0] * slope + doubt:
@@ -158,6 +174,23 @@ def _make_list(
     bound = min(np.sqrt(max(outside - _UNDERFLOW, 0.0)), beyond)
     lists.outside[i] = lists.edge[i] = bound * DOWN
     lists.age[i] = 0.0
+
+
+@kernel
+def tabulate(
+    rows: Rows, which: np.ndarray, frame: Frame, panels: Panels, scratch: Scratch, table: np.ndarray
+) -> None:
+    """Estimate the squared distance between images: table[t, slot] is for point which[t]."""
+    height, slots = len(scratch.squares), table.shape[1]
+    for first in range(0, len(which), height):
+        tile = which[first : first + height]
+        score(rows, tile, frame, panels, slots, scratch)
+        for t in range(len(tile)):
+            square, zero = simd.splat(scratch.squares[t]), simd.splat(0.0)
+            for slot in range(0, slots, LANES):
+                part = simd.add(simd.load(scratch.scores[t], slot), square)
+                part = simd.where_at_most(part, zero, zero, part)
+                simd.store(table, (first + t) * slots + slot, part)
 
 
 @kernel

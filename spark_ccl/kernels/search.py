@@ -6,7 +6,7 @@ import numpy as np
 
 from spark_ccl.kernels import simd
 from spark_ccl.kernels.compiling import inline, kernel, routine
-from spark_ccl.kernels.layout import DOWN, EPSILON, INFINITY, UP, Frame, Lists, Rows
+from spark_ccl.kernels.layout import DOWN, EPSILON, INFINITY, UP, Frame, Lists, Motion, Rows
 from spark_ccl.kernels.rows import estimate, load_image, squared_distance
 from spark_ccl.kernels.simd import LANES
 
@@ -73,7 +73,7 @@ def _decide(
 def search_lists(
     rows: Rows,
     frame: Frame,
-    drift: np.ndarray,
+    motion: Motion,
     lists: Lists,
     prune: bool,
     stays: np.ndarray,
@@ -83,7 +83,7 @@ def search_lists(
     found: np.ndarray,
     doubtful: np.ndarray,
 ) -> tuple[int, int]:
-    """Move each point to its nearest candidate, after the centers moved by ``drift`` (k,).
+    """Move each point to its nearest candidate, after the centers moved.
 
     Points marked in ``stays`` (n, or empty) keep their center. A point goes into ``doubtful`` if a
     center outside its list may be nearer, and either its list has aged by 1 / caution of the room
@@ -91,9 +91,7 @@ def search_lists(
     nothing. Gives the number of doubtful points and of distances computed.
     """
     n, size = lists.ids.shape
-    furthest = np.float32(0.0)
-    for step in drift:
-        furthest = max(furthest, step)
+    drift = motion.drift
     # An estimate is wrong by the rounding of both images and of its own sum.
     relative = np.float32((tile.shape[1] // LANES + 16) * EPSILON)
     above, below = np.float32(1.0) + relative, np.float32(1.0) - relative
@@ -101,7 +99,11 @@ def search_lists(
     for i in range(n):
         own = np.int64(lists.ids[i, 0])
         upper = (lists.upper[i] + drift[np.uint64(own)]) * UP
-        outside = lists.outside[i] = lists.outside[i] * DOWN - furthest
+        # A fast center that is far from the point's own is far from the point, however it moved.
+        outside = lists.outside[i] * DOWN
+        clear = (motion.gaps[np.uint64(own)] - upper) * DOWN
+        outside = max(outside - motion.furthest, min(outside - motion.slow, clear))
+        lists.outside[i] = outside
         least, moved = _loosen(lists, i, drift)
         age = lists.age[i] = lists.age[i] + moved / np.float32(size)
         # The distance from which the point is doubtful.

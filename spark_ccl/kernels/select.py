@@ -11,7 +11,7 @@ from spark_ccl.kernels.simd import LANES
 
 LARGEST = np.finfo(np.float32).max
 """A threshold that admits every center and no padding."""
-_FEW = 40
+FEW = 40
 
 
 @inline
@@ -20,6 +20,14 @@ def count_at_most(values: np.ndarray, count: int, limit: float) -> int:
     for at in range(0, count, LANES):
         found += simd.count_bits(simd.at_most(simd.load(values, at), simd.splat(limit)))
     return found
+
+
+@inline
+def smallest(scores: np.ndarray, slots: int) -> float:
+    lows = simd.splat(INFINITY)
+    for at in range(0, slots, LANES):
+        lows = simd.minimum(lows, simd.load(scores, at))
+    return np.float64(simd.least(lows))
 
 
 @routine
@@ -51,8 +59,8 @@ def bisect(scores: np.ndarray, slots: int, fewest: int, most: int) -> tuple[floa
 @inline
 def threshold(scores: np.ndarray, slots: int, wanted: int, minima: np.ndarray) -> float:
     """A value that at least ``wanted`` scores do not exceed, and not many more."""
-    if wanted > _FEW:
-        return bisect(scores, slots, wanted, wanted + wanted // 8)[1]
+    if wanted > FEW:
+        return bisect(scores, slots, wanted, wanted + 8)[1]
     # Split the row into groups. The wanted-th smallest of their minima has that many under it.
     groups = LANES if wanted <= 9 else 2 * LANES if wanted <= 18 else BLOCK
     a = b = c = d = simd.splat(INFINITY)

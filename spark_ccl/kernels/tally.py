@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_ccl.kernels.compiling import inline, kernel
-from spark_ccl.kernels.layout import Frame, Rows, Tally
+from spark_ccl.kernels.compiling import inline, kernel, summing
+from spark_ccl.kernels.layout import Frame, Lists, Rows, Tally
 from spark_ccl.kernels.rows import add_row, squared_distance, weight_of
 
 
@@ -50,6 +50,40 @@ def measure(rows: Rows, frame: Frame, ids: np.ndarray, squared: np.ndarray) -> N
 
 
 @kernel
+def recount(
+    rows: Rows,
+    weights: np.ndarray,
+    frame: Frame,
+    counted: np.ndarray,
+    chosen: np.ndarray,
+    tally: Tally,
+) -> None:
+    """Count the points of the chosen clusters (k,) again, into a tally that is zero there."""
+    for i in range(len(counted)):
+        if chosen[counted[i]]:
+            count_point(rows, weights, i, frame, tally, np.int64(counted[i]), 1.0)
+
+
+@kernel
+def appraise(
+    rows: Rows, weights: np.ndarray, frame: Frame, lists: Lists, utilities: np.ndarray
+) -> None:
+    """Add up what each cluster's points would pay more if they went to their best rival."""
+    for i in range(len(lists.ids)):
+        first = 1
+        for at in range(2, lists.ids.shape[1]):
+            first = at if lists.lower[i, at] < lists.lower[i, first] else first
+        second = squared_distance(rows, i, frame, np.int64(lists.ids[i, first]))
+        reach = np.sqrt(second) * frame.scale
+        for at in range(1, lists.ids.shape[1]):
+            if at != first and lists.lower[i, at] < reach:
+                second = min(second, squared_distance(rows, i, frame, np.int64(lists.ids[i, at])))
+                reach = np.sqrt(second) * frame.scale
+        own = np.int64(lists.ids[i, 0])
+        utilities[own] += weight_of(weights, i) * (second - squared_distance(rows, i, frame, own))
+
+
+@summing
 def shift_costs(centers: np.ndarray, tally: Tally, sign: float) -> None:
     """Add or remove the part of each cost that comes from the center being off the mean.
 
@@ -64,7 +98,26 @@ def shift_costs(centers: np.ndarray, tally: Tally, sign: float) -> None:
             tally.costs[j] += sign * squared / weight
 
 
-@kernel
+@summing
+def move_centers(centers: np.ndarray, tally: Tally, unit: bool, moved: np.ndarray) -> None:
+    """Each cluster's mean, or its direction if ``unit``.
+
+    A cluster with no weight or no direction keeps its center. So does one that costs nothing,
+    whose mean could only be off by rounding.
+    """
+    for j in range(len(centers)):
+        divisor = tally.weights[j]
+        if unit and divisor > 0.0:
+            square = 0.0
+            for column in range(centers.shape[1]):
+                square += (tally.sums[j, column] / divisor) ** 2
+            divisor *= np.sqrt(square) if square > 1e-28 else 0.0
+        moves = divisor > 0.0 and tally.costs[j] != 0.0
+        for column in range(centers.shape[1]):
+            moved[j, column] = tally.sums[j, column] / divisor if moves else centers[j, column]
+
+
+@summing
 def row_distances(a: np.ndarray, b: np.ndarray, distances: np.ndarray) -> None:
     for j in range(len(a)):
         squared = 0.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from spark_ccl.errors import InputError
 from spark_ccl.shard.points import Points
-from spark_ccl.shard.scanner import Scanner, View, new_lists
+from spark_ccl.shard.scanner import Scanner, View
 
 _HEADROOM = 2.0**50
 _CHUNK = 1 << 16
@@ -28,11 +28,8 @@ class Nearest:
                 f"{self._centers.shape[1]}. Use the same features as in the fit."
             )
         for start in range(0, len(points), _CHUNK):
-            part, scanner = points[start : start + _CHUNK], self._scanner_for(points)
-            lists = new_lists(len(part), 1)
-            scanner.scan(part, np.arange(len(part), dtype=np.int32), lists)
-            labels[start : start + _CHUNK] = lists.ids[:, 0]
-            squared[start : start + _CHUNK] = scanner.measure(part, lists.ids)
+            part = slice(start, start + _CHUNK)
+            labels[part], squared[part] = self._scanner_for(points).nearest(points[part])
         return labels, squared
 
     def _scanner_for(self, points: Points) -> Scanner:

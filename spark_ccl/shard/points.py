@@ -58,9 +58,9 @@ class Points:
             hashing.hash_dense(self.rows, np.empty(self.dimensions, np.uint64), hashes)
         return hashes
 
-    def take(self, indices: np.ndarray) -> Points:
+    def take(self, indices: Any) -> Points:
         """A copy of some points, without their weights."""
-        rows = self.rows
+        rows, indices = self.rows, np.asarray(indices, np.int64)
         factors = frozen(rows.factors[indices] if len(rows.factors) else NOTHING)
         if isinstance(rows, SparseRows):
             starts, entries = entries_of(rows.starts, indices)
@@ -72,7 +72,7 @@ class Points:
 
     def dense_rows(self, indices: Any) -> np.ndarray:
         """Some points as a float64 matrix; unit rows under cosine."""
-        part = self.take(np.asarray(indices, np.int64))
+        part = self.take(indices)
         matrix = part.in_layout(sparse=False).rows.values.astype(np.float64)
         return matrix * part.rows.factors[:, None] if len(part.rows.factors) else matrix
 
@@ -134,11 +134,3 @@ def concatenated(parts: list[Points]) -> Points:
         rows = DenseRows(np.concatenate([each.values for each in every]), factors)
     weights = np.concatenate([part.weights for part in parts])
     return assembled(rows, weights, parts[0].dimensions, max(part.peak for part in parts))
-
-
-def from_array(
-    matrix: Any, weights: Any = None, *, cosine: bool = False, name: str = "points"
-) -> Points:
-    from spark_ccl.shard import validation
-
-    return validation.from_array(matrix, weights, cosine=cosine, name=name)

@@ -55,6 +55,10 @@ def new_lists(n: int, size: int) -> Lists:
     return Lists(aligned((n, size), np.int32), aligned((n, size)), *bounds)
 
 
+def everyone(points: Points) -> np.ndarray:
+    return np.arange(len(points), dtype=np.int32)
+
+
 class Scanner:
     def __init__(self, centers: np.ndarray, view: View, sparse: bool) -> None:
         self.k, self.d = centers.shape
@@ -111,6 +115,20 @@ class Scanner:
         squared = np.empty(len(points))
         tally.measure(points.rows, self.frame, ids, squared)
         return squared
+
+    def table(self, points: Points) -> np.ndarray:
+        """Estimated squared distances in the image's units, (n, k padded with infinity)."""
+        table = np.empty((len(points), rounded_up(self.k, BLOCK)), np.float32)
+        scan.tabulate(
+            points.rows, everyone(points), self.frame, self.panels, self.new_scratch(), table
+        )
+        return table
+
+    def nearest(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's nearest center, and its true squared distance."""
+        lists = new_lists(len(points), 1)
+        self.scan(points, everyone(points), lists)
+        return lists.ids[:, 0], self.measure(points, lists.ids)
 
     def new_scratch(self) -> Scratch:
         slots = rounded_up(self.k, BLOCK)

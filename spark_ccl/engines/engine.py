@@ -1,0 +1,25 @@
+"""All that fitting knows about where the points are."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+from spark_ccl.shard.census import Census
+from spark_ccl.shard.operation import Operation, Reply
+
+
+class Limit(NamedTuple):
+    """The size of the largest operation or reply that can be delivered."""
+
+    bytes: int
+    way_out: str
+
+
+class Engine(Protocol):
+    census: Census
+    memory: int
+    """The bytes of memory of the machines that hold the shards."""
+    limit: Limit
+
+    def run(self, operation: Operation[Reply], description: str = "") -> Reply:
+        """Run the operation on every shard, and add up the replies."""

@@ -1,0 +1,147 @@
+"""Drawing points at random, with the same outcome for every partitioning, order and engine.
+
+The points are laid on a line in the order of their hashes, each as long as its mass, and darts are
+thrown at the line. The shards say how much mass lies in each stretch, ever more finely around the
+darts, and at last hand over the few points there.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spark_ccl.engines.engine import Engine
+from spark_ccl.shard.operation import merged
+from spark_ccl.shard.points import Points, concatenated
+from spark_ccl.shard.sampling import Cells, Fetch, Odds, Weigh
+
+_BINS = 18
+"""A reply holds at most 2**this masses."""
+_SPARE_VALUES = 1 << 17
+"""Coordinates of points that no dart hit, which may be fetched to save a pass."""
+_SPARSE_WIDTH = 256
+_EVERYTHING = Cells(np.zeros(1, np.uint64), 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    points: Points
+    """The distinct points that were hit, in the order of their hashes."""
+    hashes: np.ndarray
+    squared: np.ndarray
+    """Their squared distances to the cover."""
+    order: np.ndarray
+    """The point that each dart hit."""
+    total: float
+    """The mass of all the points."""
+    masses: np.ndarray
+
+    def distinct(self) -> np.ndarray:
+        """The points in the order in which they were first hit."""
+        return self.order[np.sort(np.unique(self.order, return_index=True)[1])]
+
+
+def generator(seed: int, *purpose: int) -> np.random.Generator:
+    return np.random.default_rng([seed % 2**64, *purpose])
+
+
+def draw(engine: Engine, odds: Odds, count: int, random: np.random.Generator) -> Draw | None:
+    """``count`` independent draws in proportion to mass, or None if no point has any."""
+    census, darts = engine.census, random.random(count)
+    spare = max(_SPARE_VALUES // row_width(engine), count // 2, 1)
+    bins = min(_BINS, (engine.limit.bytes // 32).bit_length() - 1)
+    enough = 0 if census.rows <= spare else (census.rows * count // spare).bit_length()
+    cells, homes, total = _EVERYTHING, np.zeros(count, np.int64), None
+    while cells.bits < enough:
+        room = max(bins + 1 - len(cells.prefixes).bit_length(), 2)
+        bits = min(enough - cells.bits, room)
+        masses = engine.run(Weigh(odds, cells, bits), "seeding: weigh").values
+        total = float(masses.sum()) if total is None else total
+        if not total > 0:
+            return None
+        hit, darts = _land(masses, np.arange(len(cells.prefixes) + 1) << bits, homes, darts)
+        hit, homes = np.unique(hit, return_inverse=True)
+        parts = (hit & (1 << bits) - 1).astype(np.uint64)
+        cells = Cells(cells.prefixes[hit >> bits] << np.uint64(bits) | parts, cells.bits + bits)
+    found = gather(engine, odds, cells)
+    if found is None:
+        return None
+    places = cells.members(found.hashes)[1]
+    starts = np.searchsorted(places, np.arange(len(cells.prefixes) + 1))
+    hit, order = np.unique(_land(found.masses, starts, homes, darts)[0], return_inverse=True)
+    picked = found.points.take(hit), found.hashes[hit], found.squared[hit]
+    return Draw(*picked, order, total or found.total, found.masses[hit])
+
+
+def total_mass(engine: Engine, odds: Odds) -> float:
+    return float(engine.run(Weigh(odds, _EVERYTHING, 1), "seeding: weigh").values.sum())
+
+
+def gather(engine: Engine, odds: Odds, cells: Cells = _EVERYTHING) -> Draw | None:
+    """Every distinct point that has mass in these cells."""
+    rows = engine.census.rows
+    expected = min(rows, len(cells.prefixes) * (1 + rows / 2**cells.bits))
+    passes = 1 + int(2 * expected * 8 * (row_width(engine) + 3) / engine.limit.bytes)
+    if passes > 1 and not cells.bits:
+        cells = Cells(np.arange(1 << 16, dtype=np.uint64), 16)
+    groups = np.array_split(cells.prefixes, min(passes, len(cells.prefixes)))
+    found = merged(
+        engine.run(Fetch(odds, Cells(group, cells.bits)), "seeding: fetch") for group in groups
+    )
+    hashes, first, twin = np.unique(np.concatenate(found.hashes), True, True)
+    if not len(hashes):
+        return None
+    masses = np.bincount(twin, np.concatenate(found.masses))
+    points = concatenated(found.points).take(first).in_layout(engine.census.sparse)
+    squared = np.concatenate(found.squared)[first]
+    return Draw(points, hashes, squared, np.arange(len(hashes)), float(masses.sum()), masses)
+
+
+def row_width(engine: Engine) -> int:
+    """The values in a row; for sparse rows, a guess."""
+    census = engine.census
+    return min(census.dimensions, _SPARSE_WIDTH) if census.sparse else census.dimensions
+
+
+def _land(
+    masses: np.ndarray, starts: np.ndarray, homes: np.ndarray, darts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Dart i lies a share darts[i] along the group of masses that begins at starts[homes[i]].
+
+    Gives the mass that it hits, and its share along that.
+    """
+    groups = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    live = np.flatnonzero(masses > 0)
+    shares = masses[live] / np.bincount(groups, masses)[groups[live]]
+    ends = np.cumsum(shares)
+    first, last = np.searchsorted(live, starts[homes]), np.searchsorted(live, starts[homes + 1]) - 1
+    hit = np.searchsorted(ends, homes + darts, "right").clip(first, last)
+    along = 1 - (ends[hit] - homes - darts) / np.maximum(shares[hit], 1e-300)
+    return live[hit], along.clip(0, 1)
+
+
+def distinct_points(engine: Engine, count: int, random: np.random.Generator) -> np.ndarray:
+    """Up to ``count`` different points, drawn one after another in proportion to weight."""
+    parts: list[np.ndarray] = []
+    taken = np.empty(0, np.uint64)
+    while len(taken) < count:
+        wanted = count - len(taken)
+        odds = Odds(flat=1.0, barred=taken if len(taken) else None)
+        drawn = draw(engine, odds, wanted + wanted // 4 + 8 + len(taken) // 4, random)
+        if drawn is None:
+            break
+        new = drawn.distinct()[:wanted]
+        parts.append(drawn.points.dense_rows(new))
+        taken = np.concatenate([taken, drawn.hashes[new]])
+    return np.concatenate(parts)
+
+
+def sample(engine: Engine, count: int, seed: int) -> np.ndarray:
+    """Up to ``count`` different points as a float64 matrix, for showing."""
+    if engine.census.rows > 2 * count:
+        drawn = draw(engine, Odds(flat=1.0), count, generator(seed))
+    else:
+        drawn = gather(engine, Odds(flat=1.0))
+    assert drawn is not None
+    return drawn.points.dense_rows(generator(seed).permutation(len(drawn.points))[:count])

@@ -1,0 +1,93 @@
+"""From settings and the shape of the data to a method, or to a refusal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from spark_ccl.engines.engine import Engine
+from spark_ccl.errors import InputError
+from spark_ccl.settings import Settings
+from spark_ccl.shard.assign import Method
+from spark_ccl.shard.census import Census
+
+MAX_CENTER_VALUES = 250_000_000
+"""k x d. The centers travel as one message, which Spark limits to 2 GiB."""
+_USUAL_SIZE = 16
+_FEW_CENTERS = 128
+_FEW_ROWS = 5000
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: Method
+    ccl: str
+    """The mode that runs. ``dynamic`` becomes ``exact`` where that costs next to nothing."""
+
+    @property
+    def ccl_size(self) -> int:
+        return 0 if self.ccl == "off" else self.method.size
+
+
+def make_plan(settings: Settings, census: Census, k: int) -> Plan:
+    algorithm, ccl = settings.algorithm, settings.ccl
+    if ccl == "off":
+        if algorithm == "auto":
+            algorithm = "lloyd"
+        # Elkan alone is Elkan with a list of every center.
+        return Plan(Method(algorithm, k if algorithm == "elkan" else 0), ccl)
+    if ccl == "dynamic" and (k <= _FEW_CENTERS or census.rows <= _FEW_ROWS):
+        ccl = "exact"
+    size = settings.ccl_size or _list_size(ccl, k, census.dimensions)
+    return Plan(Method("elkan" if algorithm == "auto" else algorithm, min(size, k)), ccl)
+
+
+def _list_size(ccl: str, k: int, d: int) -> int:
+    return _USUAL_SIZE
+
+
+def check(engine: Engine, settings: Settings, k: int) -> None:
+    """Refuse, before any work, what cannot run."""
+    census, spell = engine.census, settings.spell
+    if not census.rows:
+        raise InputError("The input is empty: it has no rows. Check its path and any filter on it.")
+    if not census.weight > 0:
+        raise InputError("Every weight is 0. Give at least one row a positive weight.")
+    given = settings.initial_centers
+    if given is not None and given.shape[1] != census.dimensions:
+        raise InputError(
+            f"The starting centers have {given.shape[1]} features but the rows have "
+            f"{census.dimensions}. Give centers with the same features."
+        )
+    k = k if given is not None else min(k, census.rows)
+    if k * census.dimensions > MAX_CENTER_VALUES:
+        raise InputError(
+            f"{k:,} centers of {census.dimensions:,} features are {k * census.dimensions:,} values "
+            f"({_gigabytes(8 * k * census.dimensions)}), and the limit is {MAX_CENTER_VALUES:,}. "
+            f"Lower {spell('k')}, or use fewer features."
+        )
+    if 8 * k * census.dimensions > engine.limit.bytes and not census.sparse:
+        raise InputError(
+            f"{k:,} centers of {census.dimensions:,} features take "
+            f"{8 * k * census.dimensions / 1e6:,.0f} MB, and a message to or from the driver can "
+            f"take {engine.limit.bytes / 1e6:,.0f} MB. Lower {spell('k')}, or {engine.limit.way_out}."
+        )
+    if settings.algorithm == "kdtree" and census.sparse:
+        raise InputError(
+            f"{spell('algorithm')} kdtree needs dense rows, and these are sparse. Use auto."
+        )
+    size = make_plan(settings, census, k).method.size
+    needed = census.rows * (8 * size + 32)
+    if size > _USUAL_SIZE and needed > engine.memory:
+        way_out = (
+            f"Set {spell('ccl')} to exact, which gives the same clusters"
+            if settings.ccl == "off"
+            else f"Lower {spell('ccl_size')}"
+        )
+        raise InputError(
+            f"Bounds on {size:,} centers for each of {census.rows:,} rows need "
+            f"{_gigabytes(needed)}, and there is {_gigabytes(engine.memory)} of memory. {way_out}."
+        )
+
+
+def _gigabytes(size: int) -> str:
+    return f"{size / 1e9:,.1f} GB"

@@ -1,0 +1,50 @@
+"""k-means++ (Arthur and Vassilvitskii), many seeds in a pass.
+
+Candidates are drawn by their squared distance to the seeds of earlier passes. Each is then accepted
+with the share of that distance which the seeds of this pass have left it. That is rejection
+sampling, so the seeds follow exactly the distribution of drawing them one at a time.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spark_ccl.engines.engine import Engine
+from spark_ccl.fitting.assigner import as_points
+from spark_ccl.fitting.drawing import Draw, distinct_points, draw
+from spark_ccl.fitting.results import Progress, Step
+from spark_ccl.kernels import picking
+from spark_ccl.kernels.layout import Frame
+from spark_ccl.shard.points import NOTHING, frozen
+from spark_ccl.shard.sampling import Cover, Odds
+
+_MOST_CANDIDATES = 8192
+
+
+def plus_plus(
+    engine: Engine,
+    k: int,
+    random: np.random.Generator,
+    progress: Progress,
+    start: np.ndarray | None = None,
+) -> np.ndarray:
+    """k seeds, beginning with ``start``; fewer if the points run out."""
+    batches = [distinct_points(engine, 1, random) if start is None else start]
+    cover = Cover()
+    while (have := sum(map(len, batches))) < k:
+        progress(Step("seeding", have, k))
+        cover = cover.plus(as_points(batches[-1]).in_layout(engine.census.sparse))
+        drawn = draw(engine, Odds(cover), min(4 * (k - have) + 64, _MOST_CANDIDATES), random)
+        if drawn is None:
+            break
+        batches.append(_accepted(drawn, k - have, random))
+    return np.concatenate(batches)
+
+
+def _accepted(drawn: Draw, most: int, random: np.random.Generator) -> np.ndarray:
+    points = drawn.points
+    accepted = np.zeros((min(most, len(points)), points.dimensions))
+    squares = np.zeros(len(accepted) if points.sparse else 0)
+    frame = Frame(frozen(accepted), frozen(NOTHING), 1.0, np.empty((0, 0), np.float32), squares)
+    bars = random.random(len(drawn.order)) * drawn.squared[drawn.order]
+    return accepted[: picking.accept(points.rows, drawn.order, bars, frame, accepted)]

@@ -1,0 +1,76 @@
+"""Deciding, round by round, which points look beyond their candidate lists."""
+
+from __future__ import annotations
+
+import math
+import os
+
+import numpy as np
+
+from spark_ccl.fitting.assigner import Assigner, as_points
+from spark_ccl.kernels.nearby import REACH, SHARE
+from spark_ccl.shard.assign import NEVER, Renewal, Totals
+from spark_ccl.shard.audit import CAUTIONS
+from spark_ccl.shard.scanner import Scanner
+
+_MISSED = float(os.environ.get("MISSED", 2e-4))
+"""The share of the cost that stale lists may miss in a round."""
+_OF_GAIN = float(os.environ.get("OFGAIN", 0.05))
+_COSTLY = 8.0
+"""A point with this many times the mean cost is too rare for an audit and too dear to miss."""
+_AUDITED = 1024
+_CHEAP = float(os.environ.get("CHEAP", 0.15))
+_PROBES = 32
+
+
+class Renewer:
+    def __init__(self, assigner: Assigner) -> None:
+        self._census, self._view = assigner.engine.census, assigner.view
+        self._ccl = assigner.plan.ccl
+        self._listless = assigner.plan.method.size == 0
+        self._rounds = 0
+        self._caution = math.inf
+        self._cost = math.inf
+        self._nearby = False
+
+    def due(self) -> Renewal:
+        if self._ccl == "static":
+            return Renewal(NEVER)
+        if self._ccl != "dynamic" or not self._rounds:
+            return self.thorough()
+        costly = math.sqrt(_COSTLY * self._cost / self._census.weight)
+        rows = self._census.rows
+        audited = min(max(_AUDITED, math.sqrt(rows)) / rows, 1.0)
+        return Renewal(self._caution, costly, self._nearby, audited, self._rounds)
+
+    def thorough(self) -> Renewal:
+        """Leaves every point with its true nearest center."""
+        return Renewal(nearby=self._nearby)
+
+    def vouches_for(self, renewal: Renewal) -> bool:
+        """Whether a fit may stop on the evidence of such a round."""
+        return self._ccl != "dynamic" or renewal.caution == math.inf
+
+    def observe(self, centers: np.ndarray, renewal: Renewal, totals: Totals) -> None:
+        cost = float(totals.costs.sum())
+        gain = self._cost - cost
+        self._rounds += 1
+        self._cost = max(cost, 0.0)
+        if self._rounds & (self._rounds - 1) == 0 and not self._listless:
+            self._nearby = self._neighbourhoods_serve(centers, totals)
+        if renewal.audited:
+            left = totals.missed.sum() - np.cumsum(totals.missed)
+            allowed = max(_MISSED * cost, min(_OF_GAIN * gain, 5 * _MISSED * cost))
+            self._caution = float(CAUTIONS[min(np.count_nonzero(left > allowed), len(left) - 1)])
+
+    def _neighbourhoods_serve(self, centers: np.ndarray, totals: Totals) -> bool:
+        """Whether most clusters are small beside the distances between centers."""
+        k = len(centers)
+        if self._census.sparse or self._census.rows < 8 * k or k < 16:
+            return False
+        probes = np.arange(0, k, -(-k // _PROBES))
+        table = Scanner(centers[probes], self._view, False).table(as_points(centers))
+        horizons = np.partition(table[:, : len(probes)], k // SHARE, axis=0)[k // SHARE]
+        weights, sizes = totals.weights[probes], totals.sizes[probes]
+        reach = REACH**2 * totals.costs[probes] * self._view.scale**2
+        return bool(sizes[reach < horizons * weights].sum() > sizes.sum() / 3)

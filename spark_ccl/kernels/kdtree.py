@@ -1,0 +1,210 @@
+"""The filtering algorithm of Kanungo and others, on a kd-tree over dense points.
+
+A cell hands down only the centers that can be nearest somewhere in its box. When one is left, the
+whole cell goes to it, counted from the cell's own sums.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spark_ccl.kernels.compiling import inline, kernel, routine
+from spark_ccl.kernels.layout import DenseRows, Frame, Tally
+from spark_ccl.kernels.rows import add_row, factor_of, squared_distance, weight_of
+from spark_ccl.kernels.tally import count_point
+
+_MARGIN = 1e-11
+"""A center is ruled out only by more than rounding, so that ties reach the points."""
+
+
+class Tree(NamedTuple):
+    """Cell 1 is the root, and cell c has the children 2c and 2c + 1. Half of the cells are leaves."""
+
+    order: np.ndarray
+    """(n,) int32. A cell holds the points order[spans[c, 0] : spans[c, 1]]."""
+    spans: np.ndarray
+    lows: np.ndarray
+    highs: np.ndarray
+    means: np.ndarray
+    masses: np.ndarray
+    scatters: np.ndarray
+    """Weighted sums of squared distances to the cell's mean."""
+
+
+@inline
+def _value(rows: DenseRows, i: int, column: int) -> float:
+    return rows.values[i, column] * factor_of(rows, i)
+
+
+@routine
+def _split(rows: DenseRows, members: np.ndarray, column: int) -> None:
+    """Quickselect: put the lower half by this column first."""
+    left, right, middle = 0, len(members) - 1, len(members) // 2
+    while left < right:
+        pivot = _value(rows, members[(left + right) // 2], column)
+        a, b = left, right
+        while a <= b:
+            while _value(rows, members[a], column) < pivot:
+                a += 1
+            while _value(rows, members[b], column) > pivot:
+                b -= 1
+            if a <= b:
+                members[a], members[b] = members[b], members[a]
+                a, b = a + 1, b - 1
+        left, right = (a if b < middle else left), (b if middle < a else right)
+
+
+@kernel
+def build(rows: DenseRows, weights: np.ndarray, tree: Tree) -> None:
+    cells, d = tree.lows.shape
+    for i in range(len(tree.order)):
+        tree.order[i] = i
+    tree.spans[1, 0], tree.spans[1, 1] = 0, len(tree.order)
+    for cell in range(1, cells):
+        start, stop = tree.spans[cell, 0], tree.spans[cell, 1]
+        members = tree.order[start:stop]
+        low, high, mean = tree.lows[cell], tree.highs[cell], tree.means[cell]
+        for column in range(d):
+            low[column], high[column], mean[column] = np.inf, -np.inf, 0.0
+        mass = scatter = 0.0
+        for i in members:
+            mass += weight_of(weights, i)
+            add_row(rows, np.int64(i), weight_of(weights, i), tree.means, cell)
+            for column in range(d):
+                low[column] = min(low[column], _value(rows, i, column))
+                high[column] = max(high[column], _value(rows, i, column))
+        widest = 0
+        for column in range(d):
+            mean[column] = min(max(mean[column] / (mass or 1.0), low[column]), high[column])
+            if high[column] - low[column] > high[widest] - low[widest]:
+                widest = column
+        for i in members:
+            for column in range(d):
+                scatter += weight_of(weights, i) * (_value(rows, i, column) - mean[column]) ** 2
+        tree.masses[cell], tree.scatters[cell] = mass, scatter
+        if 2 * cell < cells:
+            _split(rows, members, widest)
+            middle = start + len(members) // 2
+            tree.spans[2 * cell, 0], tree.spans[2 * cell, 1] = start, middle
+            tree.spans[2 * cell + 1, 0], tree.spans[2 * cell + 1, 1] = middle, stop
+
+
+@inline
+def _to_mean(tree: Tree, cell: int, center: np.ndarray) -> float:
+    squared = 0.0
+    for column in range(len(center)):
+        squared += (center[column] - tree.means[cell, column]) ** 2
+    return squared
+
+
+@routine
+def _filter(tree: Tree, cell: int, centers: np.ndarray, given: np.ndarray, kept: np.ndarray) -> int:
+    """Keep the given centers that the one nearest to the cell does not beat all over its box."""
+    low, high = tree.lows[cell], tree.highs[cell]
+    best, least = given[0], np.inf
+    for j in given:
+        squared = _to_mean(tree, cell, centers[j])
+        if squared < least:
+            best, least = j, squared
+    diagonal = 0.0
+    for column in range(len(low)):
+        diagonal += (high[column] - low[column]) ** 2
+    count = 0
+    for j in given:
+        theirs = ours = 0.0
+        for column in range(len(low)):
+            corner = high[column] if centers[j, column] > centers[best, column] else low[column]
+            theirs += (centers[j, column] - corner) ** 2
+            ours += (centers[best, column] - corner) ** 2
+        kept[count] = j
+        count += theirs - ours <= _MARGIN * (theirs + diagonal)
+    return count
+
+
+@routine
+def _nearest(rows: DenseRows, i: int, frame: Frame, candidates: np.ndarray) -> int:
+    best, least = np.int64(candidates[0]), np.inf
+    for j in candidates:
+        squared = squared_distance(rows, i, frame, np.int64(j))
+        if squared < least or (squared == least and j < best):
+            best, least = np.int64(j), squared
+    return best
+
+
+@kernel
+def filter_tree(
+    rows: DenseRows,
+    weights: np.ndarray,
+    frame: Frame,
+    tree: Tree,
+    stack: np.ndarray,
+    counts: np.ndarray,
+    labels: np.ndarray,
+    tally: Tally,
+) -> int:
+    """Label every point and fill a zeroed tally. Gives the distances computed.
+
+    ``stack`` is (depth + 2, k) int32, with every center in row 0, and ``counts`` as long.
+    """
+    counts[0] = stack.shape[1]
+    cell, level, distances = 1, 0, 0
+    while cell:
+        kept = stack[level + 1]
+        count = _filter(tree, cell, frame.centers, stack[level, : counts[level]], kept)
+        distances += 2 * counts[level]
+        if count > 1 and 2 * cell < len(tree.masses):
+            cell, level = 2 * cell, level + 1
+            counts[level] = count
+            continue
+        members = tree.order[tree.spans[cell, 0] : tree.spans[cell, 1]]
+        if count == 1:
+            j, mass = kept[0], tree.masses[cell]
+            for column in range(tree.means.shape[1]):
+                tally.sums[j, column] += mass * tree.means[cell, column]
+            tally.weights[j] += mass
+            tally.sizes[j] += len(members)
+            tally.costs[j] += tree.scatters[cell] + mass * _to_mean(tree, cell, frame.centers[j])
+            for i in members:
+                labels[i] = j
+        else:
+            distances += count * len(members)
+            for i in members:
+                labels[i] = _nearest(rows, np.int64(i), frame, kept[:count])
+                count_point(rows, weights, np.int64(i), frame, tally, np.int64(labels[i]), 1.0)
+        while cell & 1:
+            cell, level = cell // 2, level - 1
+        cell += cell > 0
+    return distances
+
+
+@kernel
+def filter_lists(
+    rows: DenseRows,
+    frame: Frame,
+    tree: Tree,
+    ids: np.ndarray,
+    stack: np.ndarray,
+    stays: np.ndarray,
+) -> int:
+    """Mark the points whose center is still the nearest of their leaf's candidates.
+
+    A leaf's candidates are those of all its points. ``stack`` is (3, k) int32 zeros.
+    """
+    seen, given, kept = stack[0], stack[1], stack[2]
+    distances = 0
+    for cell in range(len(tree.masses) // 2, len(tree.masses)):
+        members = tree.order[tree.spans[cell, 0] : tree.spans[cell, 1]]
+        listed = 0
+        for i in members:
+            for j in ids[i]:
+                if seen[j] != cell:
+                    seen[j], given[listed] = cell, j
+                    listed += 1
+        count = _filter(tree, cell, frame.centers, given[:listed], kept)
+        distances += 2 * listed + (count > 1) * count * len(members)
+        for i in members:
+            best = kept[0] if count == 1 else _nearest(rows, np.int64(i), frame, kept[:count])
+            stays[i] = best == ids[i, 0]
+    return distances

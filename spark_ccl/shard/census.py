@@ -1,0 +1,59 @@
+"""What is known about a set of points without looking at them again."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from spark_ccl.kernels import hashing
+from spark_ccl.shard.operation import Operation
+from spark_ccl.shard.points import Points
+from spark_ccl.shard.shard import Shard
+
+
+@dataclass(frozen=True)
+class Census:
+    rows: int = 0
+    dimensions: int = 0
+    weight: float = 0.0
+    peak: float = 0.0
+    """No coordinate is larger in magnitude."""
+    sparse: bool = False
+    """Whether any of the points are held sparse."""
+
+    @classmethod
+    def of(cls, points: Points) -> Census:
+        weight = float(points.weights.sum()) if len(points.weights) else float(len(points))
+        return cls(len(points), points.dimensions, weight, points.peak, points.sparse)
+
+    @classmethod
+    def total(cls, parts: Iterable[Census]) -> Census:
+        whole = cls()
+        for part in parts:
+            whole = cls(
+                whole.rows + part.rows,
+                max(whole.dimensions, part.dimensions),
+                whole.weight + part.weight,
+                max(whole.peak, part.peak),
+                whole.sparse or part.sparse,
+            )
+        return whole
+
+
+def fingerprint_of(shard: Shard) -> int:
+    """The same for the same rows and weights in any order. Parts add up, modulo 2**64."""
+    return int(hashing.fingerprint(shard.hashes, shard.points.weights))
+
+
+class Print(NamedTuple):
+    total: int
+
+    @property
+    def value(self) -> int:
+        return self.total % 2**64
+
+
+class Fingerprint(Operation[Print]):
+    def __call__(self, shard: Shard) -> Print:
+        return Print(fingerprint_of(shard))

@@ -1,0 +1,52 @@
+"""A shard's kd-tree, kept in its state."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spark_ccl.kernels import kdtree
+from spark_ccl.kernels.kdtree import Tree
+from spark_ccl.kernels.layout import DenseRows, Frame, Tally
+from spark_ccl.shard.points import Points
+from spark_ccl.shard.shard import Layout, State
+
+_LEAF = 16
+
+
+def tree_layout(n: int, d: int) -> Layout:
+    # Leaves grow with d, so that the cells never outweigh the points by much.
+    cells = 2 << max((n // max(_LEAF, d // 4)).bit_length() - 1, 0)
+    return {
+        "order": ((n,), np.int32),
+        "spans": ((cells, 2), np.int64),
+        **dict.fromkeys(("lows", "highs", "means"), ((cells, d), np.float64)),
+        **dict.fromkeys(("masses", "scatters"), ((cells,), np.float64)),
+    }
+
+
+class KdTree:
+    def __init__(self, points: Points, state: State) -> None:
+        assert isinstance(points.rows, DenseRows)
+        self._rows, self._weights = points.rows, points.weights
+        self._tree = Tree(*(state[name] for name in Tree._fields))
+
+    def build(self) -> None:
+        kdtree.build(self._rows, self._weights, self._tree)
+
+    def assign(self, frame: Frame, labels: np.ndarray, tally: Tally) -> int:
+        """Label and count every point, from all centers. Gives the distances computed."""
+        levels = len(self._tree.masses).bit_length() + 1
+        stack = np.empty((levels, len(frame.centers)), np.int32)
+        stack[0] = np.arange(len(frame.centers))
+        for array in tally:
+            array.fill(0)
+        counts = np.zeros(levels, np.int64)
+        return kdtree.filter_tree(
+            self._rows, self._weights, frame, self._tree, stack, counts, labels, tally
+        )
+
+    def stays(self, frame: Frame, ids: np.ndarray) -> tuple[np.ndarray, int]:
+        """Which points no candidate can take from their center, and the distances computed."""
+        stays = np.empty(len(ids), bool)
+        stack = np.zeros((3, len(frame.centers)), np.int32)
+        return stays, kdtree.filter_lists(self._rows, frame, self._tree, ids, stack, stays)
