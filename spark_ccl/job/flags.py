@@ -88,7 +88,6 @@ def _add_files(group: Any, command: str) -> None:
     add(
         "--format",
         metavar="NAME",
-        type=str.lower,
         help="csv (any delimited text), parquet, orc, json (one object a line), libsvm or npy; "
         "told from the file if unset. Any other name, such as delta, is passed to Spark",
     )

@@ -75,13 +75,13 @@ def test_a_table_of_vectors_with_a_null_row(spark, on_spark):
     assert "--table job_nowhere" in message
 
 
-def test_a_vector_column_is_still_one_after_the_local_engine(spark, local):
+def test_a_vector_column_is_still_one_in_the_output(spark, job):
     from pyspark.ml.linalg import Vectors
 
-    path = str(local.folder / "in")
+    path = str(job.folder / "in")
     rows = [(Vectors.dense(point),) for point in POINTS]
-    spark.createDataFrame(rows, ["features"]).write.parquet(path)
-    out = local.cluster(path)
+    spark.createDataFrame(rows, ["features"]).coalesce(1).write.parquet(path)
+    out = job.cluster(path)
     out.assert_true_for(POINTS)
     first = spark.read.parquet(str(out.folder / "assignments")).first()
     assert first.features == Vectors.dense(POINTS[0])

@@ -16,7 +16,15 @@ POINTS = np.random.default_rng(0).uniform(0, 100, (3000, 4)).round(2)
 
 WITHOUT_SPARK = """
 import runpy, sys
-sys.modules.update(dict.fromkeys(["pyspark", "py4j", "pandas", "scipy"]))
+from importlib.machinery import PathFinder
+
+class Without(PathFinder):
+    @classmethod
+    def find_spec(cls, name, *rest):
+        absent = name in ("pyspark", "py4j", "pandas", "scipy")
+        return None if absent else super().find_spec(name, *rest)
+
+sys.meta_path[sys.meta_path.index(PathFinder)] = Without
 runpy.run_module("spark_ccl", run_name="__main__")
 """
 

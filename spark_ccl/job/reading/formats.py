@@ -30,6 +30,7 @@ _ARCHIVES = (".xlsx", ".xls", ".ods", ".zip", ".npz", ".xz", ".7z", ".tar", ".tg
 
 
 def canonical(name: str) -> str:
+    name = name.lower()
     return "csv" if name in ("text", "txt") else _ALIASES.get(name, name)
 
 

@@ -8,7 +8,7 @@ import re
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from py4j.protocol import Py4JError
@@ -75,17 +75,23 @@ def _check_java() -> None:
 def _has_terminal(jvm: Any) -> bool:
     """spark-submit pipes Python's output through the JVM, so only the JVM can tell."""
     terminal = jvm.System.console()
-    return terminal is not None and (jvm.Runtime.version().feature() < 22 or terminal.isTerminal())
+    # From Java 22 on there can be a console without a terminal.
+    return terminal is not None and ("isTerminal" not in dir(terminal) or terminal.isTerminal())
 
 
 def _silence(jvm: Any, conf: SparkConf) -> None:
     """Failures reach the user as messages, so the log stays off unless a property sets it."""
     for name in _PYSPARK_LOGGERS:
         logging.getLogger(name).disabled = True
-    conf.setIfMissing("spark.log.level", "FATAL")
-    level = jvm.org.apache.logging.log4j.Level.toLevel(conf.get("spark.log.level"))
-    # The property alone takes effect too late for the context's first lines.
-    jvm.org.apache.spark.util.Utils.setLogLevel(level)
+    if conf.contains("spark.log.level"):
+        return
+    # Spark loads its log4j profile on first use, which would undo a level set before that.
+    # ``setLogLevel`` needs a context, and so comes too late for the lines that start one.
+    log4j = jvm.org.apache.logging.log4j
+    with suppress(Py4JError):
+        utils = getattr(getattr(jvm.org.apache.spark.util, "Utils$"), "MODULE$")
+        utils.initializeLogIfNecessary(False, True)
+        log4j.core.config.Configurator.setRootLevel(log4j.Level.FATAL)
 
 
 @contextmanager
