@@ -8,36 +8,23 @@ from dataclasses import replace
 import numpy as np
 
 from spark_ccl.engines.engine import Engine
+from spark_ccl.fitting.centers import distances_between, neighbours
 from spark_ccl.fitting.plan import Plan
-from spark_ccl.kernels import tally
-from spark_ccl.kernels.layout import DOWN, UP, DenseRows, Motion
+from spark_ccl.kernels.layout import DOWN, UP, Motion
 from spark_ccl.shard.assign import Assign, Renewal, Totals
 from spark_ccl.shard.operation import new_stamp
-from spark_ccl.shard.points import NOTHING, Points, assembled, frozen
-from spark_ccl.shard.scanner import Scanner, View
+from spark_ccl.shard.scanner import View
 
 _FAST = 64
 """At most this many centers, and one in eight, count as fast."""
 _TINY = np.float32(1e-37)
 
 
-def distances_between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Row by row."""
-    distances = np.empty(len(a))
-    tally.row_distances(frozen(a), frozen(b), distances)
-    return distances
-
-
-def as_points(centers: np.ndarray) -> Points:
-    peak = max(float(centers.max()), -float(centers.min()))
-    return assembled(DenseRows(centers, NOTHING), NOTHING, centers.shape[1], peak)
-
-
 class Assigner:
     """Assigns the points to one set of k centers after another, carrying their lists along."""
 
     def __init__(self, engine: Engine, plan: Plan, seeds: np.ndarray) -> None:
-        self.engine, self.plan = engine, plan
+        self.engine, self.plan, self.k = engine, plan, len(seeds)
         self.view = View.around(seeds, engine.census.peak, engine.census.sparse)
         self._seeds = seeds
         self._centers: np.ndarray | None = None
@@ -77,6 +64,5 @@ class Assigner:
         movers = order[:fast][drift[order[:fast]] > slow]
         gaps = np.full(len(new), math.inf)
         if len(movers):
-            everyone = assembled(DenseRows(new, NOTHING), NOTHING, new.shape[1], 0.0)
-            gaps = np.sqrt(Scanner(new[movers], self.view, False).nearest(everyone)[1])
+            gaps = np.sqrt(neighbours(new, new[movers], 1)[1][:, 0])
         return Motion(drift, furthest, slow, (gaps * self.view.scale).astype(np.float32) * DOWN)

@@ -74,10 +74,6 @@ def draw(engine: Engine, odds: Odds, count: int, random: np.random.Generator) ->
     return Draw(*picked, order, total or found.total, found.masses[hit])
 
 
-def total_mass(engine: Engine, odds: Odds) -> float:
-    return float(engine.run(Weigh(odds, _EVERYTHING, 1), "seeding: weigh").values.sum())
-
-
 def gather(engine: Engine, odds: Odds, cells: Cells = _EVERYTHING) -> Draw | None:
     """Every distinct point that has mass in these cells."""
     rows = engine.census.rows

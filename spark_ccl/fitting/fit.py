@@ -43,7 +43,8 @@ def fit(
 
     if settings.refine and settings.max_iter and len(standing.centers) > 1:
         refiner = Refiner(engine, settings, standing.centers)
-        for centers, step in refiner.steps(standing.of_phase("refine")):
+        cost = standing.of_phase("rounds")[-1].cost
+        for centers, step in refiner.steps(cost, standing.of_phase("refine")):
             standing.centers = centers
             standing.history.append(step)
             checkpoint.save(standing)

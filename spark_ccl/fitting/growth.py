@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from spark_ccl.engines.engine import Engine
-from spark_ccl.fitting.assigner import as_points
+from spark_ccl.fitting.centers import as_points
 from spark_ccl.fitting.drawing import distinct_points, draw, gather, generator
 from spark_ccl.fitting.loop import Loop
 from spark_ccl.fitting.plusplus import plus_plus

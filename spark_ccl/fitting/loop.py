@@ -10,15 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from spark_ccl.engines.engine import Engine
-from spark_ccl.fitting.assigner import Assigner, distances_between
+from spark_ccl.fitting.assigner import Assigner
+from spark_ccl.fitting.centers import distances_between, means_of
 from spark_ccl.fitting.plan import make_plan
 from spark_ccl.fitting.renewal import Renewer
 from spark_ccl.fitting.results import Round
-from spark_ccl.kernels import tally
-from spark_ccl.kernels.layout import Tally
 from spark_ccl.settings import Settings
 from spark_ccl.shard.assign import Totals
-from spark_ccl.shard.points import frozen
 
 _ROUNDING = 1e-14
 
@@ -41,11 +39,17 @@ class Loop:
         self._renewer = Renewer(self._assigner)
 
     def rounds(
-        self, centers: np.ndarray, settings: Settings, done: int = 0, cost: float = math.inf
+        self,
+        centers: np.ndarray,
+        settings: Settings,
+        done: int = 0,
+        cost: float = math.inf,
+        *,
+        vouched: bool = True,
     ) -> Iterator[Outcome]:
         """Assign and update until the centers settle, after ``done`` rounds that ended at ``cost``.
 
-        When a round on trusted lists looks like the last, a thorough one has to agree.
+        If ``vouched``, a round on trusted lists cannot be the last: a thorough one has to agree.
         """
         thorough = True
         for number in range(done + 1, settings.max_iter + 1):
@@ -53,11 +57,11 @@ class Loop:
             renewal = self._renewer.thorough() if thorough else self._renewer.due()
             totals = self._assigner.assign(centers, renewal, f"round {number}")
             self._renewer.observe(centers, renewal, totals)
-            updated = self._updated(centers, totals)
+            updated = means_of(centers, totals, self._cosine)
             before, cost = cost, self.cost_of(totals)
             stalled = settings.min_gain > 0 and before - cost < settings.min_gain * before
             thorough = stalled or self._still(centers, updated, totals, settings.tol)
-            converged = thorough and self._renewer.vouches_for(renewal)
+            converged = thorough and (not vouched or self._renewer.vouches_for(renewal))
             centers, seconds = updated, time.perf_counter() - start
             counts = totals.moved, totals.distances, totals.scanned
             yield Outcome(centers, Round("rounds", number, cost, *counts, seconds), converged)
@@ -79,12 +83,6 @@ class Loop:
     def cost_of(self, totals: Totals) -> float:
         """Between unit vectors, 1 - cosine is half the squared distance."""
         return max(float(totals.costs.sum()), 0.0) / (2 if self._cosine else 1)
-
-    def _updated(self, centers: np.ndarray, totals: Totals) -> np.ndarray:
-        updated = np.empty(centers.shape)
-        sums = Tally(*map(frozen, totals[: len(Tally._fields)]))
-        tally.move_centers(frozen(centers), sums, self._cosine, updated)
-        return updated
 
     def _still(self, old: np.ndarray, new: np.ndarray, totals: Totals, tol: float) -> bool:
         furthest = float(distances_between(old, new).max())

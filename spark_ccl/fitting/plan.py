@@ -38,7 +38,8 @@ def make_plan(settings: Settings, census: Census, k: int) -> Plan:
     if ccl == "dynamic" and (k <= _FEW_CENTERS or census.rows <= _FEW_ROWS):
         ccl = "exact"
     size = settings.ccl_size or _list_size(ccl, k, census.dimensions)
-    return Plan(Method("elkan" if algorithm == "auto" else algorithm, min(size, k)), ccl)
+    algorithm = "elkan" if algorithm == "auto" else algorithm
+    return Plan(Method(algorithm, min(size, k), static=ccl == "static"), ccl)
 
 
 def _list_size(ccl: str, k: int, d: int) -> int:

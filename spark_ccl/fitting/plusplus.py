@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from spark_ccl.engines.engine import Engine
-from spark_ccl.fitting.assigner import as_points
+from spark_ccl.fitting.centers import as_points
 from spark_ccl.fitting.drawing import Draw, distinct_points, draw
 from spark_ccl.fitting.results import Progress, Step
 from spark_ccl.kernels import picking

@@ -1,89 +1,138 @@
 """Escaping a local minimum by moving centers from where they are least needed to where most.
 
-Each step takes the centers whose points would lose least by going to their second choice, and splits
-the costliest clusters with them. The lists and bounds carry over, so the rounds that follow measure
-only the points near a change. The step is kept if the true cost fell.
+A step takes the centers whose points would lose least by going to their second choice, and splits
+the costliest clusters with them. Lists and bounds carry over, so the rounds that follow skip the
+points that are provably far from every change. The step is kept only if the true cost fell.
 """
 
 from __future__ import annotations
 
-import os
 import time
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spark_ccl.engines.engine import Engine
+from spark_ccl.fitting.centers import neighbours
 from spark_ccl.fitting.drawing import generator
 from spark_ccl.fitting.loop import Loop
 from spark_ccl.fitting.results import Round
 from spark_ccl.settings import Settings
 from spark_ccl.shard.assign import Totals
 
-E = lambda n, v: float(os.environ.get(n, v))
-_SHARE = E("RSHARE", 0.1)
-_GAIN = E("RGAIN", 1e-4)
-_TRIAL = E("RTRIAL", 1e-4)
-_FAILS = E("RFAILS", 6)
-_NOISE = E("RNOISE", 0.1)
+_WORTHWHILE = 1e-4
+"""The least share of the cost that a step, or a round within it, must gain for more to follow."""
+_TRIES = 6
+"""Moves of a single center that must fail in a row before refinement ends."""
+_JITTER = 0.1
+"""Each such failure blurs the ranking by this much more, so that other centers get their turn."""
+_OFFSET = 0.1
+"""How far the halves of a split start from its center, in cluster radii."""
+
+
+@dataclass
+class _Schedule:
+    """How many centers to move next. It follows from the costs so far, so it can be resumed."""
+
+    count: int
+    cost: float
+    failures: int = 0
+
+    def record(self, cost: float) -> None:
+        if cost < (1 - _WORTHWHILE) * self.cost:
+            self.failures = 0
+        else:
+            self.failures += self.count == 1
+            self.count = max(2 * self.count // 3, 1)
+        self.cost = cost
+
+    @property
+    def ended(self) -> bool:
+        return self.failures >= _TRIES or self.cost == 0
 
 
 class Refiner:
     def __init__(self, engine: Engine, settings: Settings, centers: np.ndarray) -> None:
+        # Moved centers need lists that renew, whatever the rounds before used.
         ccl = "dynamic" if settings.ccl in ("dynamic", "static") else "exact"
         self._settings = replace(settings, ccl=ccl, algorithm="auto", ccl_size=None)
         self._centers = centers
         self.loop = Loop(engine, self._settings, centers)
 
-    def steps(self, earlier: list[Round]) -> Iterator[tuple[np.ndarray, Round]]:
-        loop, best, k = self.loop, self._centers, len(self._centers)
-        totals = loop.settle(best, appraise=True)
-        trial = replace(self._settings, min_gain=_TRIAL)
-        count, fails, number = max(int(k * _SHARE), 1), 0, 0
-        while fails < _FAILS and loop.cost_of(totals) > 0:
-            start, number = time.perf_counter(), number + 1
-            random = generator(trial.seed, number)
-            centers = _swapped(best, totals, count, fails, random)
-            outs = list(loop.rounds(centers, trial))
-            centers = outs[-1].centers
-            tried = loop.settle(centers, appraise=True)
-            gain = 1 - loop.cost_of(tried) / loop.cost_of(totals)
-            if os.environ.get("V"): print(number, count, len(outs), gain)
-            if gain > 0:
-                best, totals = centers, tried
-            if gain < _GAIN:
-                fails += count == 1
-                count = max(count * 2 // 3, 1)
-            else:
-                fails = 0
-            yield best, Round("refine", number, loop.cost_of(totals), len(outs), 0, 0, time.perf_counter() - start)
-        outs = list(loop.rounds(best, self._settings))
-        yield outs[-1].centers, Round("refine", number+1, 0, len(outs), 0, 0, 0)
+    def steps(self, cost: float, earlier: list[Round]) -> Iterator[tuple[np.ndarray, Round]]:
+        """The best centers after each step, from rounds that ended at ``cost`` and earlier steps.
+
+        The last step moves no center, and converges as fully as the settings ask.
+        """
+        schedule = _Schedule(max(len(self._centers) // 10, 1), cost)
+        for step in earlier:
+            if schedule.ended:
+                return
+            schedule.record(step.cost)
+        loop, best, number = self.loop, self._centers, len(earlier)
+        totals = _kept(loop.settle(best, appraise=True))
+        hasty = replace(self._settings, min_gain=max(_WORTHWHILE, self._settings.min_gain))
+        last = False
+        while not last:
+            start, last, number = time.perf_counter(), schedule.ended, number + 1
+            centers = best if last else self._moved(best, totals, schedule, number)
+            rounds = []
+            for outcome in loop.rounds(centers, self._settings if last else hasty, vouched=last):
+                centers = outcome.centers
+                rounds.append(outcome.round)
+            tried = loop.settle(centers, appraise=not last)
+            if loop.cost_of(tried) < loop.cost_of(totals):
+                best, totals = centers, _kept(tried)
+            schedule.record(loop.cost_of(totals))
+            counts = [
+                getattr(tried, name) + sum(each[name] for each in rounds)
+                for name in ("moved", "distances", "scanned")
+            ]
+            seconds = time.perf_counter() - start
+            yield best, Round("refine", number, schedule.cost, *counts, seconds)
+
+    def _moved(
+        self, centers: np.ndarray, totals: Totals, schedule: _Schedule, number: int
+    ) -> np.ndarray:
+        (k, d), random = centers.shape, generator(self._settings.seed, number)
+        blur = np.exp(_JITTER * schedule.failures * random.standard_normal((2, k)))
+        empty = totals.weights <= 0
+        count = max(schedule.count, int(empty.sum()))
+        parents = np.argsort(-totals.costs * blur[0], kind="stable")[: min(count, k // 2)]
+        parents = parents[totals.costs[parents] > 0]
+        utilities = np.where(empty, -1.0, totals.utilities * blur[1])
+        spares = _spares(centers, utilities, parents)
+        parents = parents[: len(spares)]
+        radii = np.sqrt(totals.costs[parents] / totals.weights[parents] / d)
+        offsets = _OFFSET * radii[:, None] * random.standard_normal((len(parents), d))
+        moved = centers.copy()
+        moved[spares] = centers[parents] + offsets
+        moved[parents] -= offsets
+        if self._settings.cosine:
+            changed = np.concatenate([spares, parents])
+            moved[changed] /= np.linalg.norm(moved[changed], axis=1, keepdims=True)
+        return moved
 
 
-def _swapped(
-    centers: np.ndarray, totals: Totals, count: int, fails: int, random: np.random.Generator
-) -> np.ndarray:
-    k, d = centers.shape
-    noise = _NOISE * fails
-    utilities = totals.utilities * np.exp(noise * random.standard_normal(k))
-    costs = totals.costs * np.exp(noise * random.standard_normal(k))
-    parents = np.argsort(-costs)[:count]
-    frozen = np.zeros(k, bool)
-    frozen[parents] = True
-    spares = []
-    for j in np.argsort(utilities):
-        if not frozen[j]:
+def _kept(totals: Totals) -> Totals:
+    """A reply may share memory with a shard, and these have to outlast the next rounds."""
+    return totals._replace(weights=totals.weights.copy())
+
+
+def _spares(centers: np.ndarray, utilities: np.ndarray, parents: np.ndarray) -> np.ndarray:
+    """The least useful centers. Each one's nearest neighbour stays, to take over its points."""
+    order = np.argsort(utilities, kind="stable")
+    order = order[~np.isin(order, parents)][: 2 * len(parents)]
+    if not len(order):
+        return order
+    pairs = neighbours(centers[order], centers, 2)[0]
+    spares: list[int] = []
+    needed: set[int] = set()
+    for j, pair in zip(order.tolist(), pairs.tolist(), strict=True):
+        if utilities[j] < 0:
             spares.append(j)
-            squared = ((centers - centers[j]) ** 2).sum(axis=1)
-            frozen[np.argsort(squared)[:2]] = True
-            if len(spares) == count:
-                break
-    parents = parents[: len(spares)]
-    radii = np.sqrt(totals.costs[parents] / totals.weights[parents] / d)
-    offsets = 0.1 * radii[:, None] * random.standard_normal((len(parents), d))
-    moved = centers.copy()
-    moved[spares] = centers[parents] + offsets
-    moved[parents] -= offsets
-    return moved
+        elif j not in needed:
+            spares.append(j)
+            needed.update(pair)
+    return np.array(spares[: len(parents)], np.int64)

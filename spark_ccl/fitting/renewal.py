@@ -7,10 +7,11 @@ import os
 
 import numpy as np
 
-from spark_ccl.fitting.assigner import Assigner, as_points
+from spark_ccl.fitting.assigner import Assigner
+from spark_ccl.fitting.centers import as_points
 from spark_ccl.kernels.nearby import REACH, SHARE
 from spark_ccl.shard.assign import NEVER, Renewal, Totals
-from spark_ccl.shard.audit import CAUTIONS
+from spark_ccl.shard.audit import CAUTIONS, Audit
 from spark_ccl.shard.scanner import Scanner
 
 _MISSED = float(os.environ.get("MISSED", 2e-4))
@@ -19,7 +20,8 @@ _OF_GAIN = float(os.environ.get("OFGAIN", 0.05))
 _COSTLY = 8.0
 """A point with this many times the mean cost is too rare for an audit and too dear to miss."""
 _AUDITED = 1024
-_CHEAP = float(os.environ.get("CHEAP", 0.15))
+_CHEAP, _FEW = 0.06, 48
+"""Rounds stay exact while a point needs under this share of the distances, or this few."""
 _PROBES = 32
 
 
@@ -31,17 +33,19 @@ class Renewer:
         self._rounds = 0
         self._caution = math.inf
         self._cost = math.inf
-        self._nearby = False
+        self._nearby = self._cheap = False
+        self._k = assigner.k
 
     def due(self) -> Renewal:
         if self._ccl == "static":
             return Renewal(NEVER)
-        if self._ccl != "dynamic" or not self._rounds:
+        if self._ccl != "dynamic" or not self._rounds or self._cheap:
             return self.thorough()
         costly = math.sqrt(_COSTLY * self._cost / self._census.weight)
         rows = self._census.rows
-        audited = min(max(_AUDITED, math.sqrt(rows)) / rows, 1.0)
-        return Renewal(self._caution, costly, self._nearby, audited, self._rounds)
+        share = min(max(_AUDITED, math.sqrt(rows)) / rows, 1.0)
+        audit = Audit(share, self._rounds, rows / self._k)
+        return Renewal(self._caution, costly, self._nearby, audit)
 
     def thorough(self) -> Renewal:
         """Leaves every point with its true nearest center."""
@@ -58,7 +62,9 @@ class Renewer:
         self._cost = max(cost, 0.0)
         if self._rounds & (self._rounds - 1) == 0 and not self._listless:
             self._nearby = self._neighbourhoods_serve(centers, totals)
-        if renewal.audited:
+        if renewal.caution == math.inf and not totals.fresh:
+            self._cheap = totals.distances < self._census.rows * max(_CHEAP * self._k, _FEW)
+        if renewal.audit:
             left = totals.missed.sum() - np.cumsum(totals.missed)
             allowed = max(_MISSED * cost, min(_OF_GAIN * gain, 5 * _MISSED * cost))
             self._caution = float(CAUTIONS[min(np.count_nonzero(left > allowed), len(left) - 1)])

@@ -57,7 +57,11 @@ class Panels(NamedTuple):
     """Some of the centers, transposed for the scan. Slots past the last have an infinite norm."""
 
     values: np.ndarray
-    """(slots / PANEL, d, PANEL) float32: -2 * image."""
+    """(slots / PANEL, d, PANEL) float32: -2 * image. If coarse, d / 2 pairs of int16."""
+    steps: np.ndarray
+    """(slots,) float32: -2 * the size of a unit of each coarse image. Empty if not coarse."""
+    reach: np.ndarray
+    """(1,) float64: the length of the longest coarse image."""
     norms: np.ndarray
     """(slots,) float32 squared lengths of the images."""
     ids: np.ndarray
@@ -112,6 +116,8 @@ class Scratch(NamedTuple):
     """(rows, d padded) float32 images of the points in hand."""
     squares: np.ndarray
     """(rows,) float64 squared lengths of those images."""
+    steps: np.ndarray
+    """(rows,) float32: the size of a unit of each, once it is rounded."""
     scores: np.ndarray
     """(rows, slots) float32: squared distance less the point's squared length."""
     values: np.ndarray

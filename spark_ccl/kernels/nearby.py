@@ -13,7 +13,7 @@ import numpy as np
 from spark_ccl.kernels import select
 from spark_ccl.kernels.compiling import inline, kernel
 from spark_ccl.kernels.layout import BLOCK, INFINITY, Frame, Lists, Panels, Rows, Scratch
-from spark_ccl.kernels.rows import score_tile
+from spark_ccl.kernels.products import score_tile
 from spark_ccl.kernels.scan import padded, scan, score_error
 from spark_ccl.kernels.simd import PANEL
 
@@ -102,7 +102,17 @@ def scan_nearby(
                 count = select.nominate(scores, padded(k), limit, near.ids) if served else 0
                 if count >= size:
                     _repack(frame, everything, near, count)
-                    scan(rows, members[:served], frame, near, count, horizon, lists, scratch)
+                    scan(
+                        rows,
+                        members[:served],
+                        frame,
+                        near,
+                        count,
+                        horizon,
+                        np.bool_(False),
+                        lists,
+                        scratch,
+                    )
                     distances += served * count
                     members = members[served:]
             for i in members:

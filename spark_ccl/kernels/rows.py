@@ -11,10 +11,8 @@ from numba.extending import overload
 from spark_ccl.kernels import simd
 from spark_ccl.kernels.compiling import INLINE, OPTIONS, SUMMING, inline
 from spark_ccl.kernels.layout import DenseRows, Frame, Panels, Rows, Scratch, SparseRows
+from spark_ccl.kernels.products import round_row, score_rounded_tile, score_tile
 from spark_ccl.kernels.simd import LANES, PANEL
-
-STRIP = 6
-"""Rows that are scored together against one panel."""
 
 
 def _by_layout(
@@ -157,40 +155,17 @@ terms = _by_layout(_dense_terms, _sparse_terms)
 """(rows, i): products in one score of point i, which its rounding error grows with."""
 
 
-@inline
-def score_tile(scratch: Scratch, count: int, panels: Panels, slots: int) -> None:
-    """Score the tile's first ``count`` rows, a strip against a panel at a time, in registers."""
-    tile, scores = scratch.tile, scratch.scores
-    d, stride = panels.values.shape[1], scores.shape[1]
-    for slot in range(0, slots, PANEL):
-        norms = simd.load_panel(panels.norms, slot)
-        for t in range(0, count, STRIP):
-            s0 = s1 = s2 = s3 = s4 = s5 = norms
-            x0, x1, x2 = tile[t], tile[t + 1], tile[t + 2]
-            x3, x4, x5 = tile[t + 3], tile[t + 4], tile[t + 5]
-            for column in range(d):
-                part = simd.load_panel(panels.values, slot * d + column * PANEL)
-                s0 = simd.multiply_add(simd.splat_panel(x0[column]), part, s0)
-                s1 = simd.multiply_add(simd.splat_panel(x1[column]), part, s1)
-                s2 = simd.multiply_add(simd.splat_panel(x2[column]), part, s2)
-                s3 = simd.multiply_add(simd.splat_panel(x3[column]), part, s3)
-                s4 = simd.multiply_add(simd.splat_panel(x4[column]), part, s4)
-                s5 = simd.multiply_add(simd.splat_panel(x5[column]), part, s5)
-            at = t * stride + slot
-            simd.store(scores, at, s0)
-            simd.store(scores, at + stride, s1)
-            simd.store(scores, at + 2 * stride, s2)
-            simd.store(scores, at + 3 * stride, s3)
-            simd.store(scores, at + 4 * stride, s4)
-            simd.store(scores, at + 5 * stride, s5)
-
-
 def _dense_score(
     rows: DenseRows, which: np.ndarray, frame: Frame, panels: Panels, slots: int, scratch: Scratch
 ) -> None:
     for t in range(len(which)):
         scratch.squares[t] = load_image(rows, np.int64(which[t]), frame, scratch.tile, t)
-    score_tile(scratch, len(which), panels, slots)
+    if len(panels.steps):
+        for t in range(len(which)):
+            scratch.steps[t] = round_row(scratch.tile, t, scratch.squares[t])
+        score_rounded_tile(scratch, np.int64(len(which)), panels, slots)
+    else:
+        score_tile(scratch, np.int64(len(which)), panels, slots)
 
 
 def _sparse_score(

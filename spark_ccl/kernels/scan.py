@@ -1,8 +1,8 @@
 """The scan: measure points against many centers and make their candidate lists.
 
-Float32 scores nominate; where their rounding error leaves the nearest center or the end of the
-list in doubt, float64 differences decide. So a list is the true k' nearest, ties going to the lower
-index.
+Low-precision scores nominate; where their rounding error leaves the nearest center in doubt,
+float64 differences decide, and a tie goes to the lower index. A strict scan settles the end of the
+list in the same way, so that it is the true k' nearest.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from spark_ccl.kernels.layout import (
     Rows,
     Scratch,
 )
+from spark_ccl.kernels.products import TINY_SQUARE, round_row, rounding_error
 from spark_ccl.kernels.rows import score, squared_distance, terms
 from spark_ccl.kernels.simd import LANES, PANEL
 
@@ -43,6 +44,15 @@ def score_error(products: int, square: float) -> tuple[float, float]:
     """
     g = (products + products // LANES + 8) * EPSILON
     return 4.5 * g * square + _UNDERFLOW, 6.0 * g
+
+
+@inline
+def _coarse_error(d: int, square: float, reach: float) -> tuple[float, float]:
+    """What rounding both images adds to that: at most 4e|x||c|, with |c| bounded either way."""
+    e, square = 1.01 * rounding_error(d), square + TINY_SQUARE
+    if reach * reach < 4.0 * square:
+        return 4.0 * e * np.sqrt(square) * reach, 0.0
+    return 6.0 * e * square, 2.0 * e
 
 
 @kernel
@@ -66,6 +76,22 @@ def pack(frame: Frame, panels: Panels, count: int) -> None:
             norm += value * value
         panels.norms[slot] = norm
     for slot in range(count, padded(count)):
+        panels.norms[slot] = INFINITY
+
+
+@kernel
+def pack_coarse(frame: Frame, panels: Panels, tile: np.ndarray) -> None:
+    """Round all the centers' images and transpose them. Unused slots hold zeros."""
+    for j in range(len(frame.images)):
+        square = 0.0
+        for column in range(tile.shape[1]):
+            tile[0, column] = frame.images[j, column]
+            square += np.float64(tile[0, column]) ** 2
+        panels.norms[j], panels.steps[j] = square, -2.0 * round_row(tile, 0, square)
+        panels.reach[0] = max(panels.reach[0], np.sqrt(square + TINY_SQUARE))
+        for word in range(panels.values.shape[1]):
+            panels.values[j // PANEL, word, j % PANEL] = tile[0, word]
+    for slot in range(len(frame.images), len(panels.norms)):
         panels.norms[slot] = INFINITY
 
 
@@ -116,12 +142,16 @@ def _make_list(
     panels: Panels,
     centers: int,
     beyond: float,
+    strict: bool,
     lists: Lists,
     scratch: Scratch,
 ) -> None:
     size, slots = lists.ids.shape[1], padded(centers)
     scores, square, squared = scratch.scores[t], scratch.squares[t], scratch.squared
     fixed, relative = score_error(terms(rows, i), square)
+    if len(panels.steps):
+        more = _coarse_error(terms(rows, i), square, panels.reach[0])
+        fixed, relative = fixed + more[0], relative + more[1]
     # Two estimates can be in the wrong order only if the larger is within doubt(the smaller).
     slope = 1.0 + 3.0 * relative if relative < 0.1 else 1e30
     doubt = 3.0 * fixed
@@ -145,7 +175,7 @@ def _make_list(
     while head < count and squared[head] <= squared[0] * slope + doubt:
         head += 1
     start = stop = size
-    if size < count and squared[size] <= squared[size - 1] * slope + doubt:
+    if strict and size < count and squared[size] <= squared[size - 1] * slope + doubt:
         while start > 0 and squared[size] <= squared[start - 1] * slope + doubt:
             start -= 1
         while stop < count and squared[stop] <= squared[size - 1] * slope + doubt:
@@ -201,13 +231,15 @@ def scan(
     panels: Panels,
     centers: int,
     horizon: float,
+    strict: bool,
     lists: Lists,
     scratch: Scratch,
 ) -> None:
     """Make lists for the points ``which`` from the first ``centers`` slots of the panels.
 
     ``horizon`` is infinite if those are all the centers. Otherwise every center left out is at
-    least that far from the present own center of each of these points.
+    least that far from the present own center of each of these points. Unless ``strict``,
+    rounding may decide who gets a list's last place.
     """
     height = len(scratch.squares)
     for first in range(0, len(which), height):
@@ -216,4 +248,4 @@ def scan(
         for t in range(len(tile)):
             i = np.int64(tile[t])
             beyond = horizon - lists.upper[i] if horizon < np.inf else np.inf
-            _make_list(rows, i, t, frame, panels, centers, beyond, lists, scratch)
+            _make_list(rows, i, t, frame, panels, centers, beyond, strict, lists, scratch)

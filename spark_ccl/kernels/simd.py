@@ -18,19 +18,21 @@ from numba.extending import intrinsic, models, register_model
 LANES = 16
 
 
-def _has_wide_registers() -> bool:
+def _has(feature: str) -> bool:
     if config.CPU_FEATURES is not None:
-        return "+avx512f" in config.CPU_FEATURES
+        return f"+{feature}" in config.CPU_FEATURES.split(",")
     try:
-        return bool(binding.get_host_cpu_features().get("avx512f"))
+        return bool(binding.get_host_cpu_features().get(feature))
     except RuntimeError:
         return False
 
 
-PANEL = 64 if _has_wide_registers() else 16
+PANEL = 64 if _has("avx512bw") else 16
 """Centers that are scored together. Six rows of this many sums fill the registers."""
+HAS_PAIRS = _has("avx2")
+"""Whether ``multiply_add_pairs`` works here."""
 
-_F32, _I32, _I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
+_F32, _I16, _I32, _I64 = ir.FloatType(), ir.IntType(16), ir.IntType(32), ir.IntType(64)
 
 
 class _Vector(types.Type):
@@ -51,10 +53,10 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, element: Any
     return builder.bitcast(builder.gep(data, [offset]), element.as_pointer())
 
 
-def _shuffle(builder: Any, vector: Any, lanes: Any) -> Any:
+def _shuffle(builder: Any, vector: Any, lanes: Any, second: Any = None) -> Any:
     order = [ir.Constant(_I32, lane) for lane in lanes]
     return builder.shuffle_vector(
-        vector, vector, ir.Constant(ir.VectorType(_I32, len(order)), order)
+        vector, second or vector, ir.Constant(ir.VectorType(_I32, len(order)), order)
     )
 
 
@@ -120,6 +122,7 @@ load, load_panel = _loader(LANES), _loader(PANEL)
 splat, splat_panel = _splatter(LANES), _splatter(PANEL)
 add = _lanewise(lambda builder, a, b: builder.fadd(a, b))
 subtract = _lanewise(lambda builder, a, b: builder.fsub(a, b))
+multiply = _lanewise(lambda builder, a, b: builder.fmul(a, b))
 minimum = _lanewise(_smaller)
 total = _folding(lambda builder, a, b: builder.fadd(a, b))
 least = _folding(_smaller)
@@ -157,6 +160,57 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
         return _call(builder, f"llvm.fmuladd.v{a.count}f32", *args)
 
     return a(a, b, c), emit
+
+
+@intrinsic
+def multiply_add_pairs(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """Each lane of a and b is read as two int16, and of c as an int32: c + a0 * b0 + a1 * b1."""
+    name, lanes = ("avx512.pmaddw.d.512", 16) if PANEL == 64 else ("avx2.pmadd.wd", 8)
+    halves, whole = ir.VectorType(_I16, 2 * lanes), ir.VectorType(_I32, lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if not HAS_PAIRS:
+            return args[2]
+        kind = ir.FunctionType(whole, [halves, halves])
+        products = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.{name}")
+        parts = []
+        for first in range(0, a.count, lanes):
+            x, y, z = (_shuffle(builder, arg, range(first, first + lanes)) for arg in args)
+            pairs = builder.call(products, [builder.bitcast(x, halves), builder.bitcast(y, halves)])
+            parts.append(builder.add(builder.bitcast(z, whole), pairs))
+        while len(parts) > 1:
+            both = range(2 * parts[0].type.count)
+            parts = [
+                _shuffle(builder, parts[at], both, parts[at + 1]) for at in range(0, len(parts), 2)
+            ]
+        return builder.bitcast(parts[0], args[2].type)
+
+    return a(a, b, c), emit
+
+
+@intrinsic
+def from_integers(typing: Any, vector: Any) -> Any:
+    """The values of lanes that hold int32."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        integers = builder.bitcast(args[0], ir.VectorType(_I32, vector.count))
+        return builder.sitofp(integers, args[0].type)
+
+    return vector(vector), emit
+
+
+@intrinsic
+def store_rounded(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Store the lanes as int16, in half as many elements."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rounded = _call(builder, f"llvm.rint.v{vector.count}f32", args[2])
+        integers = builder.fptosi(rounded, ir.VectorType(_I32, vector.count))
+        halves = builder.trunc(integers, ir.VectorType(_I16, vector.count))
+        builder.store(halves, _address(context, builder, signature, args, halves.type), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, offset, vector), emit
 
 
 @intrinsic

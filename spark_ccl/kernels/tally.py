@@ -50,6 +50,12 @@ def measure(rows: Rows, frame: Frame, ids: np.ndarray, squared: np.ndarray) -> N
 
 
 @kernel
+def add_rows(rows: Rows, weights: np.ndarray, labels: np.ndarray, sums: np.ndarray) -> None:
+    for i in range(len(labels)):
+        add_row(rows, i, weight_of(weights, i), sums, np.int64(labels[i]))
+
+
+@kernel
 def recount(
     rows: Rows,
     weights: np.ndarray,
@@ -115,6 +121,19 @@ def move_centers(centers: np.ndarray, tally: Tally, unit: bool, moved: np.ndarra
         moves = divisor > 0.0 and tally.costs[j] != 0.0
         for column in range(centers.shape[1]):
             moved[j, column] = tally.sums[j, column] / divisor if moves else centers[j, column]
+
+
+@summing
+def spacing(centers: np.ndarray, j: int) -> float:
+    """The squared distance from center j to the nearest that differs from it."""
+    least = np.inf
+    for other in range(len(centers)):
+        squared = 0.0
+        for column in range(centers.shape[1]):
+            squared += (centers[j, column] - centers[other, column]) ** 2
+        if 0.0 < squared < least:
+            least = squared
+    return least
 
 
 @summing

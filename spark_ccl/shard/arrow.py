@@ -55,7 +55,9 @@ def from_arrow(
         raise unequal_lengths(name, int(sizes[0]), int(sizes[odd[0]]), example)
     d = int(sizes[0])
     if not is_sparse.any():
-        return validated(DenseRows(values.reshape(len(column), d), NOTHING), d, weights, cosine, source)
+        return validated(
+            DenseRows(values.reshape(len(column), d), NOTHING), d, weights, cosine, source
+        )
     rows = _mixed_rows(column, is_sparse, lengths, values, d, source)
     points = validated(rows, d, weights, cosine, source)
     return points.in_layout(d > _ALWAYS_DENSE and len(values) * _DENSE_SHARE < len(column) * d)

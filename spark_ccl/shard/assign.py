@@ -12,12 +12,12 @@ from spark_ccl.kernels import tally
 from spark_ccl.kernels.layout import Lists, Motion
 from spark_ccl.kernels.search import search_lists
 from spark_ccl.shard import ledger
-from spark_ccl.shard.audit import CAUTIONS, audit
-from spark_ccl.shard.tree import KdTree, tree_layout
+from spark_ccl.shard.audit import CAUTIONS, Audit
 from spark_ccl.shard.operation import Operation
 from spark_ccl.shard.points import Points
 from spark_ccl.shard.scanner import Scanner, View, aligned, everyone
 from spark_ccl.shard.shard import Layout, Shard, State
+from spark_ccl.shard.tree import KdTree, tree_layout
 
 NEVER = -1.0
 """The caution of a round that looks at nothing outside the lists."""
@@ -32,6 +32,7 @@ class Method:
     algorithm: str
     size: int
     """Centers in a list. 0 for no lists: a point that searches is scanned."""
+    static: bool = False
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,7 @@ class Renewal:
     """A point this far from its center is trusted to its bounds alone."""
     nearby: bool = False
     """Whether to scan through the neighbourhoods of centers."""
-    audited: float = 0.0
-    """The share of points to audit."""
-    salt: int = 0
-    """Picks the audit's sample."""
+    audit: Audit | None = None
 
 
 class Totals(NamedTuple):
@@ -149,13 +147,16 @@ class Assign(Operation[Totals]):
             doubtful, distances = self._search(shard, state, self.motion, size, known)
         elif self.origin is not None:
             assert self.origin.motion is not None
-            distances = self.origin._scanner(points).scan(points, everyone(points), lists)
+            first = self.origin._scanner(points)
+            distances = first.scan(points, everyone(points), lists, strict=True)
             doubtful, more = self._search(shard, state, self.origin.motion, size, known)
             distances += more
         else:
             doubtful, distances = everyone(points), 0
-        scan = scanner.scan_nearby if known and size and self.renewal.nearby else scanner.scan
-        distances += scan(points, doubtful, lists)
+        if known and size and self.renewal.nearby:
+            distances += scanner.scan_nearby(points, doubtful, lists)
+        else:
+            distances += scanner.scan(points, doubtful, lists, strict=self.method.static)
         if self.method.algorithm == "enhanced":
             self._remember(points, state, known)
         moved = ledger.post(points, scanner.frame, lists.ids, state)
@@ -185,8 +186,8 @@ class Assign(Operation[Totals]):
             np.empty(size + 1, np.int32),
             doubtful,
         )
-        if renewal.audited:
-            state["missed"][:], audited = audit(shard, scanner, lists, renewal.audited, renewal.salt)
+        if renewal.audit:
+            state["missed"][:], audited = renewal.audit(shard, scanner, lists)
             distances += audited * scanner.k
         return doubtful[:doubts], distances + searched
 

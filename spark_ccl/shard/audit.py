@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from spark_ccl.kernels.layout import Lists
@@ -12,20 +14,27 @@ CAUTIONS = np.array([0.0, *2.0 ** np.arange(-6, 4.1, 0.25), np.inf])
 """The cautions that a round can have. With steps, rounding does not change which is chosen."""
 
 
-def audit(
-    shard: Shard, scanner: Scanner, lists: Lists, share: float, salt: int
-) -> tuple[np.ndarray, int]:
-    """The cost that lists miss, by the least caution that would find it; and the sample's size."""
-    turned = shard.hashes + np.uint64(salt * 0x9E3779B97F4A7C15 % 2**64)
-    sample = np.flatnonzero(turned <= np.uint64(min(int(share * 2**64), 2**64 - 1)))
-    points = shard.points.take(sample)
-    own = scanner.measure(points, lists.ids[sample])
-    missed = own - scanner.nearest(points)[1]
-    if len(shard.points.weights):
-        missed *= shard.points.weights[sample]
-    distance = np.sqrt(own) * scanner.frame.scale
-    with np.errstate(divide="ignore", invalid="ignore"):
-        needed = (lists.edge[sample] - distance) / lists.age[sample]
-    needed[np.isnan(needed) | (distance < lists.outside[sample])] = np.inf
-    by_caution = np.bincount(np.searchsorted(CAUTIONS, needed), missed, len(CAUTIONS))
-    return by_caution / share, len(sample)
+@dataclass(frozen=True)
+class Audit:
+    share: float
+    """Of the points."""
+    salt: int
+    """Picks the sample."""
+    cluster_size: float
+
+    def __call__(self, shard: Shard, scanner: Scanner, lists: Lists) -> tuple[np.ndarray, int]:
+        """The cost that is missed, by the least caution that finds it; and the sample's size."""
+        turned = shard.hashes + np.uint64(self.salt * 0x9E3779B97F4A7C15 % 2**64)
+        sample = np.flatnonzero(turned <= np.uint64(min(int(self.share * 2**64), 2**64 - 1)))
+        points = shard.points.take(sample)
+        own, best = scanner.measure(points, lists.ids[sample]), scanner.nearest(points)[1]
+        # A move also draws one center towards the point and frees another, a gain of its own.
+        missed = np.where(best < own, own - best + 2 * best / self.cluster_size, 0.0)
+        if len(shard.points.weights):
+            missed *= shard.points.weights[sample]
+        distance = np.sqrt(own) * scanner.frame.scale
+        with np.errstate(divide="ignore", invalid="ignore"):
+            needed = (lists.edge[sample] - distance) / lists.age[sample]
+        needed[np.isnan(needed) | (distance < lists.outside[sample])] = np.inf
+        by_caution = np.bincount(np.searchsorted(CAUTIONS, needed), missed, len(CAUTIONS))
+        return by_caution / self.share, len(sample)

@@ -34,7 +34,11 @@ class Nearest:
 
     def _scanner_for(self, points: Points) -> Scanner:
         known = self._scanner
-        if not known or known.sparse != points.sparse or points.peak * known.frame.scale > _HEADROOM:
+        if (
+            not known
+            or known.sparse != points.sparse
+            or points.peak * known.frame.scale > _HEADROOM
+        ):
             view = View.around(self._centers, points.peak, points.sparse)
             known = self._scanner = Scanner(self._centers, view, points.sparse)
         return known

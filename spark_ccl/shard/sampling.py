@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spark_ccl.kernels import picking
+from spark_ccl.kernels import picking, tally
+from spark_ccl.kernels.layout import BLOCK, Tally
 from spark_ccl.kernels.simd import LANES
 from spark_ccl.shard.nearest import Nearest
 from spark_ccl.shard.operation import Operation, new_stamp
 from spark_ccl.shard.points import Points
-from spark_ccl.shard.scanner import Scanner, View
+from spark_ccl.shard.scanner import Scanner, View, rounded_up
 from spark_ccl.shard.shard import Shard
 
 _DENSE_VALUES = 1 << 24
@@ -34,20 +35,26 @@ class Cover:
     def plus(self, batch: Points) -> Cover:
         return Cover((*self.batches, batch), (*self.stamps, new_stamp()))
 
-    def squared(self, shard: Shard) -> np.ndarray:
-        state = shard.state({"squared": ((len(shard.points),), np.float64)})
-        squared = state["squared"]
+    def nearest(self, shard: Shard) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's nearest seed, counting through the batches, and its squared distance."""
+        n = len(shard.points)
+        state = shard.state({"owners": ((n,), np.int32), "squared": ((n,), np.float64)})
+        owners, squared = state["owners"], state["squared"]
         done = self.stamps.index(state.stamp) + 1 if state.stamp in self.stamps else 0
         state.begin()
         if not done:
             squared.fill(np.inf)
+        first = sum(map(len, self.batches[:done]))
         for batch in self.batches[done:]:
             step = max(_DENSE_VALUES // batch.dimensions, 1)
             for start in range(0, len(batch), step):
                 seeds = batch.dense_rows(np.arange(start, min(start + step, len(batch))))
-                np.minimum(squared, Nearest(seeds)(shard.points)[1], out=squared)
+                labels, found = Nearest(seeds)(shard.points)
+                np.copyto(owners, first + labels, where=found < squared)
+                np.minimum(squared, found, out=squared)
+                first += len(seeds)
         state.commit(self.stamps[-1])
-        return squared
+        return owners, squared
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +67,7 @@ class Odds:
     """The hashes of points that have no mass."""
 
     def squared(self, shard: Shard) -> np.ndarray:
-        return self.cover.squared(shard) if self.cover.batches else np.zeros(len(shard.points))
+        return self.cover.nearest(shard)[1] if self.cover.batches else np.zeros(len(shard.points))
 
     def masses(self, shard: Shard) -> np.ndarray:
         masses = shard.points.weighted(self.squared(shard) + self.flat)
@@ -144,6 +151,26 @@ class Fetch(Operation[Found]):
 
 
 @dataclass(frozen=True, eq=False)
+class Count(Operation[Tally]):
+    """The sums of the points that are nearest to each seed."""
+
+    cover: Cover
+
+    @property
+    def reply_bytes(self) -> int:
+        return sum(8 * len(batch) * batch.dimensions for batch in self.cover.batches)
+
+    def __call__(self, shard: Shard) -> Tally:
+        points, k = shard.points, sum(map(len, self.cover.batches))
+        owners, squared = self.cover.nearest(shard)
+        sums = np.zeros((k, points.dimensions))
+        tally.add_rows(points.rows, points.weights, owners, sums)
+        ones = np.ones(len(points))
+        amounts = points.weighted(ones), ones, points.weighted(squared)
+        return Tally(sums, *(np.bincount(owners, each, k) for each in amounts))
+
+
+@dataclass(frozen=True, eq=False)
 class Gains(Operation[Masses]):
     """How much the cost would fall if each candidate alone were added to the cover."""
 
@@ -155,17 +182,12 @@ class Gains(Operation[Masses]):
     def __call__(self, shard: Shard) -> Masses:
         points, unit = shard.points, self.view.scale**2
         scanner = Scanner(self.candidates, self.view, points.sparse)
-        nearest = (self.cover.squared(shard) * unit).astype(np.float32)
+        nearest = (self.cover.nearest(shard)[1] * unit).astype(np.float32)
         weights = (points.weighted(np.ones(len(points))) / self.mean_weight).astype(np.float32)
         step = max(_TABLE_VALUES // len(self.candidates), 1)
-        total = np.zeros(len(self.candidates))
+        gains, scratch = np.zeros(rounded_up(scanner.k, BLOCK)), np.empty(LANES, np.float32)
         for start in range(0, len(points), step):
             part = slice(start, start + step)
-            total += gains(scanner.table(points[part]), nearest[part], weights[part])[: len(total)]
-        return Masses(total * self.mean_weight / unit)
-
-
-def gains(table: np.ndarray, nearest: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    found = np.zeros(table.shape[1])
-    picking.add_gains(table, nearest, weights, np.empty(LANES, np.float32), found)
-    return found
+            table = scanner.table(points[part])
+            picking.add_gains(table, nearest[part], weights[part], scratch, gains)
+        return Masses(gains[: scanner.k] * self.mean_weight / unit)

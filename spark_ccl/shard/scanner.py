@@ -11,12 +11,14 @@ import numpy as np
 
 from spark_ccl.kernels import nearby, scan, tally
 from spark_ccl.kernels.layout import BLOCK, Frame, Lists, Panels, Scratch
-from spark_ccl.kernels.rows import STRIP
-from spark_ccl.kernels.simd import LANES, PANEL
+from spark_ccl.kernels.products import STRIP, UNITS
+from spark_ccl.kernels.simd import HAS_PAIRS, LANES, PANEL
 from spark_ccl.shard.points import Points, frozen
 
 _CACHE_BYTES = 400_000
 """Panels larger than this leave the core's own cache, and then pay for taller tiles."""
+_PROBES = 8
+_WIDEST_COARSE = 16384
 
 
 def aligned(shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
@@ -37,6 +39,8 @@ class View:
 
     shift: np.ndarray
     scale: float
+    coarse: bool = False
+    """Whether 16 bits tell neighbouring centers apart, so that scans can use them."""
 
     @classmethod
     def around(cls, centers: np.ndarray, peak: float, sparse: bool) -> View:
@@ -47,7 +51,19 @@ class View:
             shift = np.sort(some, axis=0)[len(some) // 2]
         extent = max(peak, float(centers.max()), -float(centers.min()))
         # The largest image is near 2**40, which leaves room above for sums of squares.
-        return cls(shift, 2.0 ** min(40 - math.frexp(extent)[1], 400))
+        scale = 2.0 ** min(40 - math.frexp(extent)[1], 400)
+        return cls(shift, scale, not sparse and _suits_16_bits(frozen(centers, np.float64), shift))
+
+
+def _suits_16_bits(centers: np.ndarray, shift: np.ndarray) -> bool:
+    k, d = centers.shape
+    if k <= BLOCK or not LANES <= d <= _WIDEST_COARSE:
+        return False
+    probes = range(0, k, -(-k // _PROBES))
+    ratios = sorted(((centers[j] - shift) ** 2).sum() / tally.spacing(centers, j) for j in probes)
+    # The error of a score, as a share of the distance between neighbours. Longer rows can bear
+    # more of it, since settling a doubt in float64 then costs less beside the scan.
+    return bool(2 * math.sqrt(d) / UNITS * ratios[-2] < 0.002 * math.sqrt(d / LANES))
 
 
 def new_lists(n: int, size: int) -> Lists:
@@ -64,6 +80,7 @@ class Scanner:
         self.k, self.d = centers.shape
         self.width = LANES if sparse else rounded_up(self.d, LANES)
         self.sparse = sparse
+        self._coarse = view.coarse and HAS_PAIRS and not sparse
         self.frame = Frame(
             frozen(centers, np.float64),
             frozen(np.zeros(self.d) if sparse else view.shift),
@@ -82,11 +99,19 @@ class Scanner:
         scan.pack(self.frame, panels, self.k)
         return panels
 
-    def scan(self, points: Points, which: np.ndarray, lists: Lists) -> int:
+    @cached_property
+    def _fastest_panels(self) -> Panels:
+        if not self._coarse:
+            return self.panels
+        panels = self._new_panels(self.k, coarse=True)
+        scan.pack_coarse(self.frame, panels, aligned((1, self.width)))
+        return panels
+
+    def scan(self, points: Points, which: np.ndarray, lists: Lists, strict: bool = False) -> int:
         """Make lists for the points ``which`` (int32) from all centers; count the distances."""
         if len(which):
-            scratch = self.new_scratch()
-            scan.scan(points.rows, which, self.frame, self.panels, self.k, np.inf, lists, scratch)
+            centers = self.frame, self._fastest_panels, self.k
+            scan.scan(points.rows, which, *centers, np.inf, strict, lists, self.new_scratch())
         return len(which) * self.k
 
     def scan_nearby(self, points: Points, which: np.ndarray, lists: Lists) -> int:
@@ -136,6 +161,7 @@ class Scanner:
         return Scratch(
             aligned((height, self.width)),
             np.empty(height),
+            np.zeros(height, np.float32),
             # The extra vector keeps the rows from mapping to the same cache sets.
             aligned((height, slots + LANES)),
             aligned((slots + BLOCK,)),
@@ -144,7 +170,8 @@ class Scanner:
             np.empty(slots),
         )
 
-    def _new_panels(self, count: int) -> Panels:
+    def _new_panels(self, count: int, coarse: bool = False) -> Panels:
         slots = rounded_up(count, BLOCK)
-        values = aligned((slots // PANEL, self.d, PANEL))
-        return Panels(values, aligned((slots,)), np.arange(slots + BLOCK, dtype=np.int32))
+        values = aligned((slots // PANEL, (self.d + 1) // 2 if coarse else self.d, PANEL))
+        ids = np.arange(slots + BLOCK, dtype=np.int32)
+        return Panels(values, aligned((slots * coarse,)), np.zeros(1), aligned((slots,)), ids)

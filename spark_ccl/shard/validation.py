@@ -114,7 +114,9 @@ def _bad_value(points: Points, source: Source) -> InputError:
         cause = "NaN" if np.isnan(flat[at]) else "an infinite value"
         remedy = "Drop such rows or fill the value in"
     where = _describe(points, index, source)
-    return InputError(f"There is {cause} in {source.name}: position {position} of {where}. {remedy}.")
+    return InputError(
+        f"There is {cause} in {source.name}: position {position} of {where}. {remedy}."
+    )
 
 
 def _checked_weights(weights: Any, points: Points, source: Source) -> np.ndarray:

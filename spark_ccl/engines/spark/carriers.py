@@ -12,24 +12,39 @@ from functools import reduce
 from typing import Any
 
 import pyarrow as pa
-from pyspark import StorageLevel
+from pyspark import StorageLevel, cloudpickle
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql.types import BinaryType, LongType, StructType
 
 from spark_ccl.engines.spark.reducing import Message, add_blocks
 from spark_ccl.engines.spark.sharing import context_of
 from spark_ccl.engines.spark.tasks import Serve, Visit
 
 Batches = Iterable[pa.RecordBatch]
+_MESSAGES = StructType().add("key", LongType()).add("body", BinaryType())
 
 
-def messages_of(df: DataFrame, task: Callable[[Batches], Iterator[Message]]) -> DataFrame:
-    def spark_ccl(batches: Batches) -> Iterator[pa.RecordBatch]:
-        for key, body in task(batches):
+class _OverArrow:
+    """A task as a function of Arrow batches.
+
+    Spark Connect pickles the function anew for every query, and finds the cached tokens only if the
+    bytes are the same each time. So the task is pickled once, here.
+    """
+
+    __name__ = "spark_ccl"
+
+    def __init__(self, task: Callable[[Batches], Iterator[Message]]) -> None:
+        self._task = cloudpickle.dumps(task)
+
+    def __call__(self, batches: Batches) -> Iterator[pa.RecordBatch]:
+        for key, body in cloudpickle.loads(self._task)(batches):
             columns = [pa.array([key], pa.int64()), pa.array([body], pa.binary())]
             yield pa.RecordBatch.from_arrays(columns, ["key", "body"])
 
-    return df.mapInArrow(spark_ccl, "key long, body binary")
+
+def messages_of(df: DataFrame, task: Callable[[Batches], Iterator[Message]]) -> DataFrame:
+    return df.mapInArrow(_OverArrow(task), _MESSAGES)
 
 
 def collected(messages: DataFrame, reducers: int = 0) -> list[bytes]:

@@ -56,7 +56,9 @@ class Resident:
         sizes = {token.index: token.census for token in self.tokens if token.census.rows}
         rows = sum(census.rows for census in sizes.values())
         parts = {
-            index: min(round(each.rows * cores / rows), each.rows * each.dimensions // _LEAST_VALUES)
+            index: min(
+                round(each.rows * cores / rows), each.rows * each.dimensions // _LEAST_VALUES
+            )
             for index, each in sizes.items()
         }
         most = max(cores // executors(), 1) if max(parts.values(), default=1) > 1 else 1

@@ -1,0 +1,97 @@
+"""The matrix product of a scan: a tile of dense images against panels of centers, in registers.
+
+Coarse panels hold 16-bit integers, two to a word, which x86 multiplies twice as fast as float32.
+Each image is then scaled to the length UNITS and rounded, so that no sum can overflow.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from spark_ccl.kernels import simd
+from spark_ccl.kernels.compiling import inline, routine
+from spark_ccl.kernels.layout import Panels, Scratch
+from spark_ccl.kernels.simd import LANES, PANEL
+
+STRIP = 6
+"""Rows that are scored together against one panel."""
+UNITS = 32000.0
+TINY_SQUARE = 1e-28
+"""Added to a squared length, which may have underflowed."""
+
+
+@inline
+def rounding_error(d: int) -> float:
+    """How far rounding to 16 bits can move an image, as a share of its length."""
+    return 0.51 * np.sqrt(d) / UNITS
+
+
+@inline
+def round_row(tile: np.ndarray, t: int, square: float) -> float:
+    """Turn row t into integers, in the first half of its place. Gives the size of one unit."""
+    step, width = np.sqrt(square + TINY_SQUARE) / UNITS, tile.shape[1]
+    units = simd.splat(1.0 / step)
+    for column in range(0, width, LANES):
+        part = simd.multiply(simd.load(tile, t * width + column), units)
+        simd.store_rounded(tile, t * width + column // 2, part)
+    return step
+
+
+def _scorer(accumulate: Any, start: Any, finish: Any) -> Callable[..., None]:
+    def score_tile(scratch: Scratch, count: int, panels: Panels, slots: int) -> None:
+        tile, scores = scratch.tile, scratch.scores
+        words, stride = panels.values.shape[1], scores.shape[1]
+        for slot in range(0, slots, PANEL):
+            for t in range(0, count, STRIP):
+                s0 = s1 = s2 = s3 = s4 = s5 = start(panels, slot)
+                x0, x1, x2 = tile[t], tile[t + 1], tile[t + 2]
+                x3, x4, x5 = tile[t + 3], tile[t + 4], tile[t + 5]
+                for word in range(words):
+                    part = simd.load_panel(panels.values, slot * words + word * PANEL)
+                    s0 = accumulate(simd.splat_panel(x0[word]), part, s0)
+                    s1 = accumulate(simd.splat_panel(x1[word]), part, s1)
+                    s2 = accumulate(simd.splat_panel(x2[word]), part, s2)
+                    s3 = accumulate(simd.splat_panel(x3[word]), part, s3)
+                    s4 = accumulate(simd.splat_panel(x4[word]), part, s4)
+                    s5 = accumulate(simd.splat_panel(x5[word]), part, s5)
+                at, steps = t * stride + slot, scratch.steps
+                simd.store(scores, at, finish(s0, steps[t], panels, slot))
+                simd.store(scores, at + stride, finish(s1, steps[t + 1], panels, slot))
+                simd.store(scores, at + 2 * stride, finish(s2, steps[t + 2], panels, slot))
+                simd.store(scores, at + 3 * stride, finish(s3, steps[t + 3], panels, slot))
+                simd.store(scores, at + 4 * stride, finish(s4, steps[t + 4], panels, slot))
+                simd.store(scores, at + 5 * stride, finish(s5, steps[t + 5], panels, slot))
+
+    # Numba names machine code after the function, and these two must not share a name.
+    score_tile.__qualname__ += finish.__name__
+    return routine(score_tile)
+
+
+@inline
+def _norms(panels: Panels, slot: int) -> Any:
+    return simd.load_panel(panels.norms, slot)
+
+
+@inline
+def _as_they_are(sums: Any, step: float, panels: Panels, slot: int) -> Any:
+    return sums
+
+
+@inline
+def _zeros(panels: Panels, slot: int) -> Any:
+    return simd.splat_panel(0.0)
+
+
+@inline
+def _rescaled(sums: Any, step: float, panels: Panels, slot: int) -> Any:
+    unit = simd.multiply(simd.splat_panel(step), simd.load_panel(panels.steps, slot))
+    return simd.multiply_add(simd.from_integers(sums), unit, _norms(panels, slot))
+
+
+score_tile = _scorer(simd.multiply_add, _norms, _as_they_are)
+"""(scratch, count, panels, slots): score the tile's first ``count`` rows."""
+score_rounded_tile = _scorer(simd.multiply_add_pairs, _zeros, _rescaled)
+"""The same for rounded rows and coarse panels."""
