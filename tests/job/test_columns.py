@@ -43,6 +43,11 @@ def test_whole_numbers_that_only_span_the_row_count_are_no_id(local):
     assert out.summary["columns"] == ["age", "valid"]
 
 
+def test_a_saved_pandas_index_is_an_id_even_with_gaps(local):
+    out = local.cluster(local.file("in.csv", ",x\n0,1.5\n7,2.5\n9,8.5\n"))
+    assert out.summary["left_out"] == {"column_1": "an id"}
+
+
 def test_columns_are_named_with_commas_or_spaces(local):
     path = local.file("in.parquet", dict(zip(["a,b", "c", "d"], POINTS.T, strict=True)))
     local.cluster(path, "--columns", "D,c").assert_true_for(POINTS[:, [2, 1]])

@@ -123,7 +123,7 @@ def test_input_and_output_on_another_file_system(spark, on_spark):
         ("in.parquet", {"features": [[1.0, 2.0], [np.nan, 0.0]]}, "row 2 of"),
         ("in.parquet", {"features": [[1.0, 2.0], [3.0]]}, "differ in length"),
         ("in.parquet", {"x": [1.0, 2.0, np.inf]}, "infinite or too large to square in row 3"),
-        ("in.jsonl", '{"x": 1.5}\n{"x": 2.5}\n{"x": "oops"}\n', "row"),
+        ("in.jsonl", '{"x": 1.5}\n{"x": 2.5}\n{"x": "oops"}\n', "row 3"),
     ],
 )
 def test_unusable_input_ends_in_a_short_message(job, name, content, cause):

@@ -74,7 +74,11 @@ def damage_explained(file: str, format: str) -> Iterator[None]:
         raise
     except (OSError, EOFError, ValueError, zlib.error, pa.ArrowException) as error:
         cause = str(error).partition("\n")[0].rstrip(". ")[:300]
-        form = "JSON with one object a line" if format == "json" else format
+        form = format
+        if format == "json":
+            form = "JSON with one object a line"
+            # Arrow counts rows from 0.
+            cause = re.sub(r"(?<=in row )\d+$", lambda row: str(int(row[0]) + 1), cause)
         raise InputError(
             f"{file} cannot be read as {form}: {cause}. Check the file, or set --format."
         ) from None

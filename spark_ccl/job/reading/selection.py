@@ -8,8 +8,10 @@ from spark_ccl.job.reading.census import Census
 from spark_ccl.job.reading.schema import Kind, Schema
 from spark_ccl.job.reading.tally import Tally
 
-_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|rowid)$|^id[\W_])|[a-z](ID|Id)$")
-_INDEX_NAME = re.compile(r"(?i)(unnamed: 0|_*index.*|idx|row.*|n[or]\.?|#|.*id)$")
+_ID_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|uuid|rowid)$|^id[\W_]|^unnamed: 0$|^__index_level_)|[a-z](ID|Id)$"
+)
+_INDEX_NAME = re.compile(r"(?i)(_*index.*|idx|row.*|n[or]\.?|#|.*id)$")
 _PLAINLY_A_COUNT = 20
 """With fewer rows, a measurement can run 1, 2, 3 by chance."""
 
@@ -30,9 +32,16 @@ def reason_to_leave_out(schema: Schema, census: Census, name: str) -> str | None
         return "empty"
     if tally.numbers < tally.words or tally.numbers == 0:
         return "text"
-    if _is_id(name, tally, first=name == next(iter(schema.kinds))):
+    first = name == next(iter(schema.kinds))
+    if _is_id(name, tally, first) or (first and tally.whole and _starts_unnamed(schema)):
         return "an id"
     return "codes with leading zeros" if tally.whole and tally.padding > 2 else None
+
+
+def _starts_unnamed(schema: Schema) -> bool:
+    """pandas and R save a table's index under an empty name."""
+    header = schema.dialect and schema.dialect.header
+    return bool(header and not header[0])
 
 
 def _is_id(name: str, tally: Tally, first: bool) -> bool:

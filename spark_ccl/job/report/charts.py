@@ -96,6 +96,9 @@ def costs(fit: Fit) -> bytes:
             axes.plot(*zip(*marks, strict=True), ".-", color=shade, label=phase)
     if refined:
         axes.legend()
+    low, high = axes.get_ylim()
+    # A gain in the sixth digit should look flat.
+    axes.set_ylim(low, max(high, 1.01 * low))
     _whole_ticks(axes.xaxis)
     return _svg(axes)
 
@@ -104,7 +107,9 @@ def work(fit: Fit) -> bytes:
     axes = _axes("round", "distances, % of plain k-means")
     counts = np.array([entry.distances for entry in fit.history if entry.phase == "rounds"])
     shares = 100 * counts / (fit.rows * len(fit.centers))
-    axes.stairs(shares, np.arange(len(shares) + 1) + 0.5, fill=True, color=_BLUE)
+    edges = np.arange(len(shares) + 1) + 0.5
+    axes.stairs([100], edges[[0, -1]], fill=True, color="#d5efd9")
+    axes.stairs(shares, edges, fill=True, color=_BLUE)
     axes.axhline(100, color=_GREY, linestyle="--")
     _whole_ticks(axes.xaxis)
     return _svg(axes)

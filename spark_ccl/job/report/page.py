@@ -74,7 +74,7 @@ def _verdict(choice: Choice) -> str:
     if not choice.recommended:
         return "No f(k) is under 0.85: the data shows no clusters in this range."
     ks = listed([str(k) for k in choice.recommended])
-    return f"Recommended, with f(k) under 0.85: {ks}. The lowest, {choice.best}, was used."
+    return f"Recommended, with f(k) under 0.85: {ks}. The best, {choice.best}, was used."
 
 
 def _saving(fit: Fit) -> str:
@@ -83,7 +83,8 @@ def _saving(fit: Fit) -> str:
     lists = (
         f"Lists held {counted(fit.ccl_size, 'candidate')}" if fit.ccl_size else "No lists were used"
     )
-    return f"{lists}. The rounds computed {sum(counts) / plain:.1%} of plain k-means' distances."
+    share = sum(counts) / plain
+    return f"{lists}. The rounds computed {share:.1%} of plain k-means' distances; green is saved."
 
 
 def _clusters(outcome: Outcome) -> str:
@@ -91,7 +92,7 @@ def _clusters(outcome: Outcome) -> str:
     shown = np.argsort(-sizes, kind="stable")[: None if len(sizes) <= charts.FEW else _LARGEST]
     rows = [
         f'<tr><td><i style="background:{charts.color(cluster)}"></i>{cluster}</td>'
-        f"<td>{sizes[cluster]:,}</td><td>{sizes[cluster] / sizes.sum():.1%}</td>"
+        f"<td>{sizes[cluster]:,}</td><td>{100 * sizes[cluster] / sizes.sum():.3g}%</td>"
         f"<td>{''.join(map(_trait, marks)) or 'Close to the average'}</td></tr>"
         for cluster, marks in zip(shown, traits(outcome, shown), strict=True)
     ]
