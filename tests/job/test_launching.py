@@ -122,7 +122,9 @@ def test_installed_from_a_wheel_and_from_a_git_url(tmp_path):
     succeed(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, cwd=source)
     succeed(sys.executable, "-m", "venv", tools.parent, cwd=tmp_path)
     [wheel] = tmp_path.glob("*.whl")
-    for output, url in (("from-wheel", wheel.as_uri()), ("from-git", f"git+{source.as_uri()}")):
+    # Older versions of pip refuse a URL with no host.
+    urls = {"from-wheel": wheel.as_uri(), "from-git": f"git+file://localhost{source}"}
+    for output, url in urls.items():
         succeed(tools / "pip", "install", "--no-compile", f"spark-ccl[spark] @ {url}", cwd=tmp_path)
         words = [*arguments(tmp_path, output), "--engine", "spark"]
         succeed(tools / "spark-ccl", "cluster", *words, cwd=tmp_path)
