@@ -20,6 +20,8 @@ from spark_ccl.errors import InputError
 Spelling = Literal["argument", "param", "flag"]
 
 MAX_K = 10_000_000
+LARGEST = 1e100
+"""The largest value or weight. Past it, weighted sums of squares could overflow."""
 
 
 @dataclass(frozen=True)
@@ -187,7 +189,10 @@ def _checked_centers(value: Any, name: str) -> np.ndarray:
         raise InputError(f"{wanted}.") from None
     if centers.ndim != 2 or centers.size == 0:
         raise InputError(f"{wanted}, not an array of shape {centers.shape}.")
-    broken = np.flatnonzero(~np.isfinite(centers).all(axis=1))
+    broken = np.flatnonzero(~(np.abs(centers) <= LARGEST).all(axis=1))
     if len(broken):
-        raise InputError(f"Row {broken[0]} of {name} holds NaN or infinity. Give finite centers.")
+        raise InputError(
+            f"Row {broken[0]} of {name} holds NaN, infinity or a value too large to square. "
+            "Give finite centers."
+        )
     return centers

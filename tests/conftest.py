@@ -3,16 +3,19 @@
 A Python process can hold only one kind, so the Makefile runs pytest once for each.
 """
 
+import functools
 import os
 import sys
 from pathlib import Path
 
 import pytest
 
-from tests import sessions
+from tests import fits, sessions
 
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["PYSPARK_PYTHON"] = sys.executable
+# Workers unpickle operations that the tests define.
+os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 
@@ -30,3 +33,10 @@ def spark(spark_kind, tmp_path_factory):
     session = sessions.start(spark_kind, tmp_path_factory.mktemp("spark"))
     yield session
     session.stop()
+
+
+@pytest.fixture(params=["in-process", "spark"])
+def run(request):
+    """`run(points, k=3, ...)` fits on each engine in turn."""
+    session = request.getfixturevalue("spark") if request.param == "spark" else None
+    return functools.partial(fits.run, session)

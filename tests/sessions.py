@@ -22,6 +22,8 @@ def start(kind, folder, conf=None):
     elif kind == "local-cluster":
         os.environ.update(cluster_environment())
         builder = builder.master("local-cluster[2,1,1024]")
+        builder = builder.config("spark.speculation", "true")
+        builder = builder.config("spark.deploy.maxExecutorRetries", "-1")
     else:
         builder = builder.master("local[2]")
     settings = {

@@ -54,7 +54,7 @@ class Loop:
         thorough = True
         for number in range(done + 1, settings.max_iter + 1):
             start = time.perf_counter()
-            renewal = self._renewer.thorough() if thorough else self._renewer.due()
+            renewal = self._renewer.due(thorough)
             totals = self._assigner.assign(centers, renewal, f"round {number}")
             self._renewer.observe(centers, renewal, totals)
             updated = means_of(centers, totals, self._cosine)

@@ -23,6 +23,7 @@ from spark_ccl.shard.assign import Totals
 
 _WORTHWHILE = 1e-4
 """The least share of the cost that a step, or a round within it, must gain for more to follow."""
+_ROUNDING = 1e-12
 _TRIES = 6
 """Moves of a single center that must fail in a row before refinement ends."""
 _JITTER = 0.1
@@ -82,7 +83,7 @@ class Refiner:
                 centers = outcome.centers
                 rounds.append(outcome.round)
             tried = loop.settle(centers, appraise=not last)
-            if loop.cost_of(tried) < loop.cost_of(totals):
+            if loop.cost_of(tried) < (1 - _ROUNDING) * loop.cost_of(totals):
                 best, totals = centers, _kept(tried)
             schedule.record(loop.cost_of(totals))
             counts = [

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 
 import numpy as np
 
@@ -14,9 +13,10 @@ from spark_ccl.shard.assign import NEVER, Renewal, Totals
 from spark_ccl.shard.audit import CAUTIONS, Audit
 from spark_ccl.shard.scanner import Scanner
 
-_MISSED = float(os.environ.get("MISSED", 2e-4))
+_MISSED = 2e-4
 """The share of the cost that stale lists may miss in a round."""
-_OF_GAIN = float(os.environ.get("OFGAIN", 0.05))
+_OF_GAIN, _MOST_MISSED = 0.05, 1e-3
+"""While rounds gain much, they may miss this share of the gain, up to that share of the cost."""
 _COSTLY = 8.0
 """A point with this many times the mean cost is too rare for an audit and too dear to miss."""
 _AUDITED = 1024
@@ -33,19 +33,22 @@ class Renewer:
         self._rounds = 0
         self._caution = math.inf
         self._cost = math.inf
-        self._nearby = self._cheap = False
+        self._nearby = self._cheap = self._calm = False
         self._k = assigner.k
 
-    def due(self) -> Renewal:
-        if self._ccl == "static":
-            return Renewal(NEVER)
-        if self._ccl != "dynamic" or not self._rounds or self._cheap:
+    def due(self, thorough: bool) -> Renewal:
+        """The next round's. ``thorough`` asks dynamic lists to vouch for every point."""
+        if self._ccl in ("static", "off"):
+            return Renewal(NEVER if self._ccl == "static" else math.inf, may_stay=True)
+        if self._ccl == "exact" or thorough or self._cheap:
             return self.thorough()
         costly = math.sqrt(_COSTLY * self._cost / self._census.weight)
         rows = self._census.rows
         share = min(max(_AUDITED, math.sqrt(rows)) / rows, 1.0)
         audit = Audit(share, self._rounds, rows / self._k)
-        return Renewal(self._caution, costly, self._nearby, audit)
+        return Renewal(
+            self._caution, costly, self._nearby, audit, self._calm and self._caution < math.inf
+        )
 
     def thorough(self) -> Renewal:
         """Leaves every point with its true nearest center."""
@@ -59,6 +62,8 @@ class Renewer:
         cost = float(totals.costs.sum())
         gain = self._cost - cost
         self._rounds += 1
+        # Staying put misses about as much as a round gains.
+        self._calm = gain < _MOST_MISSED * cost
         self._cost = max(cost, 0.0)
         if self._rounds & (self._rounds - 1) == 0 and not self._listless:
             self._nearby = self._neighbourhoods_serve(centers, totals)
@@ -66,7 +71,7 @@ class Renewer:
             self._cheap = totals.distances < self._census.rows * max(_CHEAP * self._k, _FEW)
         if renewal.audit:
             left = totals.missed.sum() - np.cumsum(totals.missed)
-            allowed = max(_MISSED * cost, min(_OF_GAIN * gain, 5 * _MISSED * cost))
+            allowed = max(_MISSED * cost, min(_OF_GAIN * gain, _MOST_MISSED * cost))
             self._caution = float(CAUTIONS[min(np.count_nonzero(left > allowed), len(left) - 1)])
 
     def _neighbourhoods_serve(self, centers: np.ndarray, totals: Totals) -> bool:

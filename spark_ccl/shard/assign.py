@@ -46,6 +46,8 @@ class Renewal:
     nearby: bool = False
     """Whether to scan through the neighbourhoods of centers."""
     audit: Audit | None = None
+    may_stay: bool = False
+    """Whether ``enhanced`` may excuse a point whose center came no further away."""
 
 
 class Totals(NamedTuple):
@@ -79,7 +81,7 @@ class Assign(Operation[Totals]):
     origin: Assign | None = None
     """For static lists: the first round, from which a shard that lost them makes them again."""
     settle: bool = False
-    """Give the true nearest centers whatever the algorithm, and measure the costs afresh."""
+    """Measure the costs afresh, and send no sums."""
     appraise: bool = False
     label: bool = False
     _scanners: dict[bool, Scanner] = field(default_factory=dict)
@@ -201,8 +203,7 @@ class Assign(Operation[Totals]):
         now = self._own_distances(points, state["ids"])
         stays = now <= state["before"]
         state["before"][:] = now
-        exact = self.settle or (size and self.renewal.caution == np.inf)
-        return _NOBODY if exact else stays, len(points)
+        return stays if self.renewal.may_stay else _NOBODY, len(points)
 
     def _remember(self, points: Points, state: State, known: bool) -> None:
         """Keep each point's distance to its center, for the next round of ``enhanced``."""

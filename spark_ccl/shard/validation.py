@@ -10,10 +10,8 @@ import numpy as np
 from spark_ccl.errors import InputError
 from spark_ccl.kernels.layout import DenseRows, Rows, SparseRows
 from spark_ccl.kernels.tally import square_lengths
+from spark_ccl.settings import LARGEST
 from spark_ccl.shard.points import NOTHING, Points, assembled, frozen
-
-LARGEST = 1e100
-"""The largest value or weight. Past it, weighted sums of squares could overflow."""
 
 
 @dataclass(frozen=True)

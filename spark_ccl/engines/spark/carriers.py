@@ -61,10 +61,14 @@ def _rows(batches: Batches) -> Iterator[tuple[Any, ...]]:
 
 def visit(session: SparkSession, task: Visit, count: int) -> list[bytes]:
     """Run ``count`` tasks that prefer no place, so that Spark deals them out to the executors."""
+
+    def run(rows: Iterable[Any]) -> Iterator[Message]:
+        list(rows)  # Spark discards a Python worker that leaves input unread.
+        return task()
+
     if context := context_of(session):
-        bodies = context.parallelize([], count).mapPartitions(lambda _: (m[1] for m in task()))
-        return list(bodies.collect())
-    return collected(messages_of(session.range(0, count, 1, count), lambda _: task()))
+        return [body for _, body in context.parallelize([], count).mapPartitions(run).collect()]
+    return collected(messages_of(session.range(0, count, 1, count), run))
 
 
 class FrameCarrier:

@@ -32,6 +32,8 @@ _DRIVER_BYTES = 1 << 29
 _BLOCK_VALUES = 1 << 21
 _REINGESTS = 3
 _UNEVEN = 1.3
+_LOOKING = 0.05
+"""The share of the time that may go on counting executors."""
 _MULTIPLY_ADDS = 3e10
 """What a core scans in a second, roughly."""
 
@@ -55,7 +57,7 @@ class SparkEngine:
         self._resident: Resident | None = None
         self._homes: set[Home] = set()
         self._shuffled = False
-        self._unchecked = self._wasted = 0.0
+        self._unchecked = self._wasted = self._rest = 0.0
         self.limit = self._cluster.limit()
 
     def __enter__(self) -> SparkEngine:
@@ -148,10 +150,12 @@ class SparkEngine:
         if self._resident is None or self._cluster.is_local:
             return
         share = self._resident.largest_share()
-        if self._unchecked + share * core_seconds < self._patience / 2:
+        if self._unchecked + share * core_seconds < max(self._patience / 2, self._rest):
             return
+        start = time.monotonic()
         self._cores = self._cluster.cores()
         executors = self._cluster.executors(self._cores)
+        self._rest = (time.monotonic() - start) / _LOOKING
         slowdown = share * executors
         if slowdown > _UNEVEN:
             coming = slowdown * core_seconds / self._cores

@@ -1,0 +1,124 @@
+"""Real faults, set off at a chosen point of a fit, in processes that the tests started."""
+
+import os
+import resource
+import signal
+import stat
+import sys
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from spark_ccl.shard.assign import Assign
+from spark_ccl.shard.operation import Operation
+
+
+class Meddled:
+    """An engine that passes each operation through `meddle(operation, description)` first."""
+
+    def __init__(self, engine, meddle):
+        self._engine, self._meddle = engine, meddle
+
+    def __getattr__(self, name):
+        return getattr(self._engine, name)
+
+    def run(self, operation, description=""):
+        return self._engine.run(self._meddle(operation, description) or operation, description)
+
+
+def first_time(marker):
+    try:
+        Path(marker).touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
+def kill_own_executor(marker):
+    """From a Python worker, once: kill the executor that it descends from."""
+    if not first_time(marker):
+        return
+    pid = os.getpid()
+    while b"CoarseGrainedExecutorBackend" not in Path(f"/proc/{pid}/cmdline").read_bytes():
+        pid = int(Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()[1])
+        assert pid > 1, "this worker has no executor process of its own"
+    os.kill(pid, signal.SIGKILL)
+    os._exit(1)
+
+
+@dataclass
+class KillsExecutor(Operation):
+    operation: Operation
+    marker: Path
+
+    def __call__(self, shard):
+        reply = self.operation(shard)
+        kill_own_executor(self.marker)
+        return reply
+
+
+@dataclass
+class DiesHalfway(Operation):
+    """The worker dies after the lists were updated and before the sums are, leaving rubbish."""
+
+    operation: Assign
+    marker: Path
+
+    def __call__(self, shard):
+        def die(frame, event, argument):
+            if event == "call" and frame.f_code.co_name == "post":
+                frame.f_locals["state"]["lower"][::2] = 1e30
+                frame.f_locals["state"]["sums"][0] = 1e30
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        if first_time(self.marker):
+            sys.setprofile(die)
+        return self.operation(shard)
+
+
+@dataclass
+class FindsDiskFull(Operation):
+    operation: Operation
+
+    def __call__(self, shard):
+        before = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, before[1]))
+        try:
+            return self.operation(shard)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+@contextmanager
+def workers_started_after(spark, command, folder):
+    """New Python workers, from a shell that first runs `command`."""
+    script = folder / "python"
+    script.write_text(f'#!/bin/sh\n{command}\nexec "{sys.executable}" "$@"\n')
+    script.chmod(stat.S_IRWXU)
+    context = spark.sparkContext
+    before, context.pythonExec = context.pythonExec, str(script)
+    try:
+        yield
+    finally:
+        context.pythonExec = before
+
+
+def roots(engine):
+    return [root for home in engine._homes for root in home.roots(engine._fit) if root.exists()]
+
+
+def deposits(engine):
+    """The folders of points, by partition."""
+    found = {}
+    for root in roots(engine):
+        for folder in root.iterdir():
+            found.setdefault(int(folder.name.split("-")[1]), set()).add(folder)
+    return found
+
+
+def local_folders():
+    return os.environ["SPARK_LOCAL_DIRS"]
+
+
+def fit_folders(places):
+    return [path for place in places for path in Path(place).glob("spark_ccl-*")]
