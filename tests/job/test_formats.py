@@ -96,8 +96,10 @@ def test_other_formats_are_passed_to_spark(on_spark, local):
     assert "needs Spark" in local.refuses(path, "--format", "delta")
 
 
-def test_input_and_output_on_another_file_system(spark, on_spark):
+def test_input_and_output_on_another_file_system(spark, spark_kind, on_spark):
     """Hadoop's viewfs is a real file system with a scheme of its own, here over a local folder."""
+    if spark_kind == "connect":
+        pytest.skip("Spark Connect writes only to mounted folders")
     on_spark.file("in.csv", as_csv(list("xyz"), POINTS))
     spark.conf.set("fs.viewfs.mounttable.job.link./data", on_spark.folder.as_uri())
     source, output = "viewfs://job/data/in.csv", "viewfs://job/data/out"

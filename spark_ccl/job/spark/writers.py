@@ -23,7 +23,8 @@ def write_rows(df: DataFrame, assignments: Assignments, folder: Location) -> Non
     path = address(df.sparkSession, folder)
     # Parquet has no type for a column of nothing but nulls.
     untyped = [field.name for field in df.schema if isinstance(field.dataType, NullType)]
-    df = df.withColumns({name: F.col(quoted(name)).cast("string") for name in untyped})
+    if untyped:
+        df = df.withColumns({name: F.col(quoted(name)).cast("string") for name in untyped})
     if assignments.format == "parquet":
         df.write.parquet(path)
         return
