@@ -4,11 +4,20 @@ import os
 from pathlib import Path
 
 
-def cluster_environment():
-    """What `local-cluster` needs in order to launch executors from a pip install."""
+def cluster_environment(folder=None):
+    """What `local-cluster` needs in order to launch executors from a pip install.
+
+    Executors work under SPARK_HOME. Given a folder, that is a set of links in it.
+    """
     import pyspark
 
-    home = Path(pyspark.__file__).parent
+    home = installed = Path(pyspark.__file__).parent
+    if folder is not None:
+        home = folder / "spark"
+        if not home.exists():
+            home.mkdir()
+            for part in ("bin", "jars", "python"):
+                (home / part).symlink_to(installed / part)
     scala = next(home.glob("jars/scala-library-*.jar")).name.split("-")[2]
     return {"SPARK_HOME": str(home), "SPARK_SCALA_VERSION": scala.rsplit(".", 1)[0]}
 
@@ -20,7 +29,7 @@ def start(kind, folder, conf=None):
     if kind == "connect":
         builder = builder.remote("local[2]")
     elif kind == "local-cluster":
-        os.environ.update(cluster_environment())
+        os.environ.update(cluster_environment(folder))
         builder = builder.master("local-cluster[2,1,1024]")
         builder = builder.config("spark.speculation", "true")
         builder = builder.config("spark.deploy.maxExecutorRetries", "-1")

@@ -44,18 +44,12 @@ spark.stop()
 
 def submit(folder, *flags, **variables):
     """Fit and transform, check the answer, and say where a task found us and Numba."""
-    cluster = sessions.cluster_environment()
-    # Executors work under SPARK_HOME, so this one is a set of links that goes with the test.
-    home = folder / "spark"
-    if not home.exists():
-        home.mkdir()
-        for part in ("bin", "jars", "python"):
-            (home / part).symlink_to(Path(cluster["SPARK_HOME"], part))
+    cluster = sessions.cluster_environment(folder)
+    home = Path(cluster["SPARK_HOME"])
     unwanted = ("PYTHONPATH", "NUMBA_", "XDG_CACHE", "SPARK_CONNECT", "SPARK_REMOTE")
     environment = {
         **{name: value for name, value in os.environ.items() if not name.startswith(unwanted)},
         **cluster,
-        "SPARK_HOME": str(home),
         "PYSPARK_DRIVER_PYTHON": sys.executable,
         **{name: str(value) for name, value in variables.items()},
     }

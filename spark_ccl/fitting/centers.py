@@ -26,7 +26,7 @@ def distances_between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def means_of(centers: np.ndarray, totals: Tally | Totals, unit: bool) -> np.ndarray:
     """Where the clusters of these centers have theirs next."""
     means = np.empty(centers.shape)
-    sums = Tally(*map(frozen, totals[: len(Tally._fields)]))
+    sums = Tally(*(frozen(getattr(totals, name)) for name in Tally._fields))
     tally.move_centers(frozen(centers), sums, unit, means)
     return means
 

@@ -62,8 +62,8 @@ def _merged(means: np.ndarray, weights: np.ndarray, k: int, unit: bool) -> np.nd
         a, b = a[a != b][order], b[a != b][order]
         count = int(_PACE * (len(means) - k)) + 1
         busy = np.zeros(len(means), bool)
-        chosen = []
-        for at, (x, y) in enumerate(zip(a.tolist(), b.tolist())):
+        chosen: list[int] = []
+        for at, (x, y) in enumerate(zip(a.tolist(), b.tolist(), strict=True)):
             if at >= 4 * count or len(chosen) == count:
                 break
             if not (busy[x] or busy[y]):

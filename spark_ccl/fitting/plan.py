@@ -70,7 +70,8 @@ def check(engine: Engine, settings: Settings, k: int) -> None:
         raise InputError(
             f"{k:,} centers of {census.dimensions:,} features take "
             f"{8 * k * census.dimensions / 1e6:,.0f} MB, and a message to or from the driver can "
-            f"take {engine.limit.bytes / 1e6:,.0f} MB. Lower {spell('k')}, or {engine.limit.way_out}."
+            f"take {engine.limit.bytes / 1e6:,.0f} MB. Lower {spell('k')}, "
+            f"or {engine.limit.way_out}."
         )
     if settings.algorithm == "kdtree" and census.sparse:
         raise InputError(

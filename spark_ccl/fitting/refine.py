@@ -86,12 +86,12 @@ class Refiner:
             if loop.cost_of(tried) < (1 - _ROUNDING) * loop.cost_of(totals):
                 best, totals = centers, _kept(tried)
             schedule.record(loop.cost_of(totals))
-            counts = [
+            moved, distances, scanned = [
                 getattr(tried, name) + sum(each[name] for each in rounds)
                 for name in ("moved", "distances", "scanned")
             ]
             seconds = time.perf_counter() - start
-            yield best, Round("refine", number, schedule.cost, *counts, seconds)
+            yield best, Round("refine", number, schedule.cost, moved, distances, scanned, seconds)
 
     def _moved(
         self, centers: np.ndarray, totals: Totals, schedule: _Schedule, number: int

@@ -72,7 +72,7 @@ class Renewer:
         if renewal.audit:
             left = totals.missed.sum() - np.cumsum(totals.missed)
             allowed = max(_MISSED * cost, min(_OF_GAIN * gain, _MOST_MISSED * cost))
-            self._caution = float(CAUTIONS[min(np.count_nonzero(left > allowed), len(left) - 1)])
+            self._caution = float(CAUTIONS[np.count_nonzero(left[:-1] > allowed)])
 
     def _neighbourhoods_serve(self, centers: np.ndarray, totals: Totals) -> bool:
         """Whether most clusters are small beside the distances between centers."""

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
 import numba
+import numpy as np
 from numba.core import caching
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -29,6 +30,8 @@ INLINE: dict[str, Any] = {**OPTIONS, "forceinline": True}
 # Reassociation lets float64 sums vectorise. No other fast-math flag is set anywhere: a fused
 # multiply-add would give a unit row a non-zero distance to itself.
 SUMMING: dict[str, Any] = {**OPTIONS, "fastmath": {"reassoc"}}
+index: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+"""Widens an argument, so that a function is not compiled again for each type of integer."""
 _NO_WRAPPER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spark_ccl.kernels.compiling import inline, kernel, routine
+from spark_ccl.kernels.compiling import index, inline, kernel, routine
 from spark_ccl.kernels.layout import DenseRows, Frame, Tally
 from spark_ccl.kernels.rows import add_row, factor_of, squared_distance, weight_of
 from spark_ccl.kernels.tally import count_point
@@ -20,7 +20,7 @@ _MARGIN = 1e-11
 
 
 class Tree(NamedTuple):
-    """Cell 1 is the root, and cell c has the children 2c and 2c + 1. Half of the cells are leaves."""
+    """Cell 1 is the root, and cell c has the children 2c and 2c + 1. The last half are leaves."""
 
     order: np.ndarray
     """(n,) int32. A cell holds the points order[spans[c, 0] : spans[c, 1]]."""
@@ -71,7 +71,7 @@ def build(rows: DenseRows, weights: np.ndarray, tree: Tree) -> None:
         mass = scatter = 0.0
         for i in members:
             mass += weight_of(weights, i)
-            add_row(rows, np.int64(i), weight_of(weights, i), tree.means, cell)
+            add_row(rows, index(i), weight_of(weights, i), tree.means, cell)
             for column in range(d):
                 low[column] = min(low[column], _value(rows, i, column))
                 high[column] = max(high[column], _value(rows, i, column))
@@ -125,11 +125,11 @@ def _filter(tree: Tree, cell: int, centers: np.ndarray, given: np.ndarray, kept:
 
 @routine
 def _nearest(rows: DenseRows, i: int, frame: Frame, candidates: np.ndarray) -> int:
-    best, least = np.int64(candidates[0]), np.inf
+    best, least = index(candidates[0]), np.inf
     for j in candidates:
-        squared = squared_distance(rows, i, frame, np.int64(j))
+        squared = squared_distance(rows, i, frame, index(j))
         if squared < least or (squared == least and j < best):
-            best, least = np.int64(j), squared
+            best, least = index(j), squared
     return best
 
 
@@ -171,8 +171,8 @@ def filter_tree(
         else:
             distances += count * len(members)
             for i in members:
-                labels[i] = _nearest(rows, np.int64(i), frame, kept[:count])
-                count_point(rows, weights, np.int64(i), frame, tally, np.int64(labels[i]), 1.0)
+                labels[i] = _nearest(rows, index(i), frame, kept[:count])
+                count_point(rows, weights, index(i), frame, tally, index(labels[i]), 1.0)
         while cell & 1:
             cell, level = cell // 2, level - 1
         cell += cell > 0
@@ -205,6 +205,6 @@ def filter_lists(
         count = _filter(tree, cell, frame.centers, given[:listed], kept)
         distances += 2 * listed + (count > 1) * count * len(members)
         for i in members:
-            best = kept[0] if count == 1 else _nearest(rows, np.int64(i), frame, kept[:count])
+            best = kept[0] if count == 1 else _nearest(rows, index(i), frame, kept[:count])
             stays[i] = best == ids[i, 0]
     return distances

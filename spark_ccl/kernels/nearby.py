@@ -73,6 +73,7 @@ def scan_nearby(
     lists: Lists,
     scratch: Scratch,
     around: Scratch,
+    strict: bool,
 ) -> tuple[int, int]:
     """Scan the points of the clusters ``anchors`` that a neighbourhood can serve.
 
@@ -109,7 +110,7 @@ def scan_nearby(
                         near,
                         count,
                         horizon,
-                        np.bool_(False),
+                        strict,
                         lists,
                         scratch,
                     )

@@ -9,7 +9,7 @@ import numpy as np
 from numba.extending import overload
 
 from spark_ccl.kernels import simd
-from spark_ccl.kernels.compiling import INLINE, OPTIONS, SUMMING, inline
+from spark_ccl.kernels.compiling import INLINE, OPTIONS, SUMMING, index, inline
 from spark_ccl.kernels.layout import DenseRows, Frame, Panels, Rows, Scratch, SparseRows
 from spark_ccl.kernels.products import round_row, score_rounded_tile, score_tile
 from spark_ccl.kernels.simd import LANES, PANEL
@@ -159,13 +159,13 @@ def _dense_score(
     rows: DenseRows, which: np.ndarray, frame: Frame, panels: Panels, slots: int, scratch: Scratch
 ) -> None:
     for t in range(len(which)):
-        scratch.squares[t] = load_image(rows, np.int64(which[t]), frame, scratch.tile, t)
+        scratch.squares[t] = load_image(rows, index(which[t]), frame, scratch.tile, t)
     if len(panels.steps):
         for t in range(len(which)):
             scratch.steps[t] = round_row(scratch.tile, t, scratch.squares[t])
-        score_rounded_tile(scratch, np.int64(len(which)), panels, slots)
+        score_rounded_tile(scratch, index(len(which)), panels, slots)
     else:
-        score_tile(scratch, np.int64(len(which)), panels, slots)
+        score_tile(scratch, index(len(which)), panels, slots)
 
 
 def _sparse_score(
@@ -173,7 +173,7 @@ def _sparse_score(
 ) -> None:
     d, stride = panels.values.shape[1], scratch.scores.shape[1]
     for t in range(len(which)):
-        i = np.int64(which[t])
+        i = index(which[t])
         scratch.squares[t] = load_image(rows, i, frame, scratch.tile, t)
         factor = factor_of(rows, i) * frame.scale
         for slot in range(0, slots, PANEL):

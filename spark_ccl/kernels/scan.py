@@ -7,10 +7,12 @@ list in the same way, so that it is the true k' nearest.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from spark_ccl.kernels import select, simd
-from spark_ccl.kernels.compiling import inline, kernel, routine
+from spark_ccl.kernels.compiling import index, inline, kernel, routine
 from spark_ccl.kernels.layout import (
     BLOCK,
     DOWN,
@@ -101,7 +103,7 @@ def _settle(rows: Rows, i: int, frame: Frame, scratch: Scratch, start: int, stop
     ranked, squared = scratch.ranked, scratch.squared
     for end in range(start, stop):
         j = ranked[end]
-        value = squared_distance(rows, i, frame, np.int64(j)) * frame.scale * frame.scale
+        value = squared_distance(rows, i, frame, index(j)) * frame.scale * frame.scale
         at = end
         while at > start and (squared[at - 1], ranked[at - 1]) > (value, j):
             squared[at], ranked[at] = squared[at - 1], ranked[at - 1]
@@ -156,7 +158,7 @@ def _make_list(
     slope = 1.0 + 3.0 * relative if relative < 0.1 else 1e30
     doubt = 3.0 * fixed
 
-    limit = np.float64(select.LARGEST)
+    limit: Any = np.float64(select.LARGEST)
     if centers > size + 1:
         limit = select.threshold(scores, slots, size + 1, scratch.values)
         limit = max(limit + square, 0.0) * slope + doubt - square
@@ -184,7 +186,7 @@ def _make_list(
             head = start = stop = max(head, stop)
         _settle(rows, i, frame, scratch, start, stop)
     if head > 1:
-        _settle(rows, i, frame, scratch, np.int64(0), head)
+        _settle(rows, i, frame, scratch, index(0), head)
     else:
         head = 0
 
@@ -246,6 +248,6 @@ def scan(
         tile = which[first : first + height]
         score(rows, tile, frame, panels, padded(centers), scratch)
         for t in range(len(tile)):
-            i = np.int64(tile[t])
+            i = index(tile[t])
             beyond = horizon - lists.upper[i] if horizon < np.inf else np.inf
             _make_list(rows, i, t, frame, panels, centers, beyond, strict, lists, scratch)

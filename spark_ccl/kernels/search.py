@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spark_ccl.kernels import simd
-from spark_ccl.kernels.compiling import inline, kernel, routine
+from spark_ccl.kernels.compiling import index, inline, kernel, routine
 from spark_ccl.kernels.layout import DOWN, EPSILON, INFINITY, UP, Frame, Lists, Motion, Rows
 from spark_ccl.kernels.rows import estimate, load_image, squared_distance
 from spark_ccl.kernels.simd import LANES
@@ -60,10 +60,10 @@ def _decide(
 ) -> int:
     """The column of the truly nearest center, among those whose bound is at most ``ceiling``."""
     best = 0
-    squared = squared_distance(rows, i, frame, np.int64(lists.ids[i, 0]))
+    squared = squared_distance(rows, i, frame, index(lists.ids[i, 0]))
     for at in found:
         if lists.lower[i, at] <= ceiling:
-            value = squared_distance(rows, i, frame, np.int64(lists.ids[i, at]))
+            value = squared_distance(rows, i, frame, index(lists.ids[i, at]))
             if (value, lists.ids[i, at]) < (squared, lists.ids[i, best]):
                 best, squared = at, value
     return best
@@ -97,7 +97,7 @@ def search_lists(
     above, below = np.float32(1.0) + relative, np.float32(1.0) - relative
     doubts = distances = 0
     for i in range(n):
-        own = np.int64(lists.ids[i, 0])
+        own = index(lists.ids[i, 0])
         upper = (lists.upper[i] + drift[np.uint64(own)]) * UP
         # A fast center that is far from the point's own is far from the point, however it moved.
         outside = lists.outside[i] * DOWN
@@ -123,7 +123,7 @@ def search_lists(
                 distances += count
                 best, nearest, second = 0, distance, INFINITY
                 for at in found[:count]:
-                    rival = np.int64(lists.ids[i, np.uint32(at)])
+                    rival = index(lists.ids[i, np.uint32(at)])
                     value = estimate(rows, i, frame, tile, rival)
                     lists.lower[i, np.uint32(at)] = value * below - fixed
                     second = min(second, max(nearest, value))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_ccl.kernels.compiling import inline, kernel, summing
+from spark_ccl.kernels.compiling import index, inline, kernel, summing
 from spark_ccl.kernels.layout import Frame, Lists, Rows, Tally
 from spark_ccl.kernels.rows import add_row, squared_distance, weight_of
 
@@ -32,7 +32,7 @@ def count_moves(
     """Bring the tally, which has point i in cluster counted[i] (-1: none), up to ids[i, 0]."""
     moved = 0
     for i in range(len(counted)):
-        old, new = np.int64(counted[i]), np.int64(ids[i, 0])
+        old, new = index(counted[i]), index(ids[i, 0])
         if old != new:
             if old >= 0:
                 count_point(rows, weights, i, frame, tally, old, -1.0)
@@ -46,13 +46,13 @@ def count_moves(
 def measure(rows: Rows, frame: Frame, ids: np.ndarray, squared: np.ndarray) -> None:
     """The float64 squared distance from each point to center ids[i, 0]."""
     for i in range(len(squared)):
-        squared[i] = squared_distance(rows, i, frame, np.int64(ids[i, 0]))
+        squared[i] = squared_distance(rows, i, frame, index(ids[i, 0]))
 
 
 @kernel
 def add_rows(rows: Rows, weights: np.ndarray, labels: np.ndarray, sums: np.ndarray) -> None:
     for i in range(len(labels)):
-        add_row(rows, i, weight_of(weights, i), sums, np.int64(labels[i]))
+        add_row(rows, i, weight_of(weights, i), sums, index(labels[i]))
 
 
 @kernel
@@ -67,7 +67,7 @@ def recount(
     """Count the points of the chosen clusters (k,) again, into a tally that is zero there."""
     for i in range(len(counted)):
         if chosen[counted[i]]:
-            count_point(rows, weights, i, frame, tally, np.int64(counted[i]), 1.0)
+            count_point(rows, weights, i, frame, tally, index(counted[i]), 1.0)
 
 
 @kernel
@@ -79,13 +79,13 @@ def appraise(
         first = 1
         for at in range(2, lists.ids.shape[1]):
             first = at if lists.lower[i, at] < lists.lower[i, first] else first
-        second = squared_distance(rows, i, frame, np.int64(lists.ids[i, first]))
+        second = squared_distance(rows, i, frame, index(lists.ids[i, first]))
         reach = np.sqrt(second) * frame.scale
         for at in range(1, lists.ids.shape[1]):
             if at != first and lists.lower[i, at] < reach:
-                second = min(second, squared_distance(rows, i, frame, np.int64(lists.ids[i, at])))
+                second = min(second, squared_distance(rows, i, frame, index(lists.ids[i, at])))
                 reach = np.sqrt(second) * frame.scale
-        own = np.int64(lists.ids[i, 0])
+        own = index(lists.ids[i, 0])
         utilities[own] += weight_of(weights, i) * (second - squared_distance(rows, i, frame, own))
 
 

@@ -140,7 +140,7 @@ class Assign(Operation[Totals]):
         if self.method.algorithm == "kdtree" and not size:
             labels = lists.ids[:, 0]
             distances = KdTree(points, state).assign(scanner.frame, labels, ledger.tally_of(state))
-            moved = np.count_nonzero(labels != state["counted"])
+            moved = int(np.count_nonzero(labels != state["counted"]))
             state["counted"][:] = labels
             state["counts"][:] = moved, distances, n, 0 if known else n
             return

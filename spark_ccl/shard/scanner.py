@@ -132,6 +132,7 @@ class Scanner:
             lists,
             self.new_scratch(),
             self.new_scratch(),
+            False,
         )
         return distances + self.scan(points, ordered[:left], lists)
 

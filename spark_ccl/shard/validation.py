@@ -140,7 +140,7 @@ def _lengths(points: Points, source: Source) -> np.ndarray:
     rows = points.rows
     if isinstance(rows, SparseRows):
         owners = np.repeat(np.arange(len(points)), np.diff(rows.starts))
-        squares = np.bincount(owners, rows.values**2, len(points))
+        squares: np.ndarray = np.bincount(owners, rows.values**2, len(points))
     else:
         squares = np.empty(len(points))
         square_lengths(rows.values, squares)

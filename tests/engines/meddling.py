@@ -104,7 +104,7 @@ def workers_started_after(spark, command, folder):
 
 
 def roots(engine):
-    return [root for home in engine._homes for root in home.roots(engine._fit) if root.exists()]
+    return [root for home in engine._homes for root in home.roots(engine._fit)]
 
 
 def deposits(engine):
@@ -112,7 +112,7 @@ def deposits(engine):
     found = {}
     for root in roots(engine):
         for folder in root.iterdir():
-            found.setdefault(int(folder.name.split("-")[1]), set()).add(folder)
+            found.setdefault(int(folder.name.split("-")[0]), set()).add(folder)
     return found
 
 

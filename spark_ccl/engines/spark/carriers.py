@@ -6,10 +6,9 @@ is used, since it plans no query for each round and can run or rebuild a single 
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 from pyspark import StorageLevel, cloudpickle
@@ -20,6 +19,10 @@ from pyspark.sql.types import BinaryType, LongType, StructType
 from spark_ccl.engines.spark.reducing import Message, add_blocks
 from spark_ccl.engines.spark.sharing import context_of
 from spark_ccl.engines.spark.tasks import Serve, Visit
+from spark_ccl.engines.spark.worker import trimmed
+
+if TYPE_CHECKING:
+    from pyspark import RDD
 
 Batches = Iterable[pa.RecordBatch]
 _MESSAGES = StructType().add("key", LongType()).add("body", BinaryType())
@@ -38,13 +41,19 @@ class _OverArrow:
         self._task = cloudpickle.dumps(task)
 
     def __call__(self, batches: Batches) -> Iterator[pa.RecordBatch]:
-        for key, body in cloudpickle.loads(self._task)(batches):
-            columns = [pa.array([key], pa.int64()), pa.array([body], pa.binary())]
-            yield pa.RecordBatch.from_arrays(columns, ["key", "body"])
+        with trimmed():
+            for key, body in cloudpickle.loads(self._task)(batches):
+                columns = [pa.array([key], pa.int64()), pa.array([body], pa.binary())]
+                yield pa.RecordBatch.from_arrays(columns, ["key", "body"])
 
 
 def messages_of(df: DataFrame, task: Callable[[Batches], Iterator[Message]]) -> DataFrame:
     return df.mapInArrow(_OverArrow(task), _MESSAGES)
+
+
+def numbered(rows: DataFrame) -> DataFrame:
+    """With each row's partition last. A task's own number is another one after a union."""
+    return rows.select("*", F.spark_partition_id().alias("partition"))
 
 
 def collected(messages: DataFrame, reducers: int = 0) -> list[bytes]:
@@ -100,46 +109,57 @@ class FrameCarrier:
 
 class RddCarrier:
     def __init__(self, tokens: DataFrame) -> None:
-        self._tokens = tokens.rdd.setName("spark_ccl shards").persist(StorageLevel.MEMORY_AND_DISK)
-        self._context: Any = self._tokens.context
-        self._count = self._tokens.getNumPartitions()
+        self._source = tokens.rdd
+        self._context: Any = self._source.context
+        self._cached: list[RDD] = []
+        self._tokens = self._persisted(self._context.union([self._source]))
+        self._indices = list(range(self._source.getNumPartitions()))
+        """The input partition behind each partition of the tokens."""
 
     def tokens(self) -> list[bytes]:
         return [row[1] for row in self._tokens.collect()]
 
     def run(self, task: Serve, reducers: int) -> list[bytes]:
-        count, copies = self._count, 1 + max(part for _, part in task.wanted)
+        count, copies = len(self._indices), 1 + max(part for _, part in task.wanted)
         tokens = self._tokens if copies == 1 else self._context.union([self._tokens] * copies)
 
         def serve(position: int, rows: Iterable[Any]) -> Iterator[Message]:
-            for row in list(rows):
-                yield from task(row[1], position // count)
+            with trimmed():
+                for row in list(rows):
+                    yield from task(row[1], position // count)
 
         messages = tokens.mapPartitionsWithIndex(serve)
         if reducers:
             messages = messages.partitionBy(reducers, int).mapPartitions(add_blocks)
             return [body for _, body in messages.collect()]
-        positions = sorted(part * count + index for index, part in task.wanted)
+        places = {index: place for place, index in enumerate(self._indices)}
+        positions = sorted(part * count + places[index] for index, part in task.wanted)
         return [body for _, body in self._context.runJob(messages, iter, positions)]
 
     def forget(self, indices: set[int]) -> bool:
-        """Drop these tokens, so that Spark ingests their partitions again when next asked."""
+        """Put new tokens in the place of these, so that Spark ingests their partitions again."""
+        kept = [place for place, index in enumerate(self._indices) if index not in indices]
         try:
-            spark = self._context._jvm.org.apache.spark
-            master = spark.SparkEnv.get().blockManager().master()
-            blocks = [spark.storage.RDDBlockId(self._tokens.id(), index) for index in indices]
-            for block in blocks:
-                master.removeBlock(block)
-            for _ in range(500):
-                if not any(map(master.contains, blocks)):
-                    return True
-                time.sleep(0.01)
-        except Exception:  # Spark does not publish this call, so a platform may refuse it.
-            pass
-        return False
+            old, new = self._pruned(self._tokens, kept), self._pruned(self._source, indices)
+        except Exception:  # A platform may refuse calls into the JVM.
+            return False
+        self._tokens = self._context.union([old, self._persisted(new)])
+        self._indices = [self._indices[place] for place in kept] + sorted(indices)
+        return True
 
     def release(self) -> None:
-        self._tokens.unpersist(blocking=True)
+        for each in self._cached:
+            each.unpersist(blocking=True)
+
+    def _persisted(self, tokens: RDD) -> RDD:
+        self._cached.append(tokens.setName("spark_ccl").persist(StorageLevel.MEMORY_AND_DISK))
+        return tokens
+
+    def _pruned(self, rdd: RDD, partitions: Iterable[int]) -> RDD:
+        jvm = self._context._jvm
+        keep = jvm.PythonUtils.toSeq(sorted(partitions)).toSet()
+        pruned = jvm.org.apache.spark.rdd.PartitionPruningRDD.create(rdd._jrdd.rdd(), keep)
+        return type(self._source)(pruned.toJavaRDD(), self._context, rdd._jrdd_deserializer)
 
 
 Carrier = FrameCarrier | RddCarrier

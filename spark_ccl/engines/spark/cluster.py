@@ -89,19 +89,19 @@ class Cluster:
             with suppress(Exception):  # The session may be what failed.
                 shared.release()
 
-    def sweep(self, fit: str, homes: set[Home], cores: int) -> None:
-        """Delete a fit's files on every executor, also where no token tells of them."""
+    def sweep(self, name: str, homes: set[Home], cores: int) -> None:
+        """Delete the files of a fit or an ingest on every executor, known or not."""
         nearby = {home for home in homes if home.host == socket.gethostname()}
         for home in nearby:
-            home.sweep(fit)
+            home.sweep(name)
         if self.is_local and homes:
             return
-        _unswept.add(fit)
-        fits, left = tuple(_unswept), homes - nearby
+        _unswept.add(name)
+        names, left = tuple(_unswept), homes - nearby
         for hold in (0.0, 0.2, 1.0):
-            left -= self._visited(Visit(fits, hold), 2 * cores if hold else cores)
+            left -= self._visited(Visit(names, hold), 2 * cores if hold else cores)
             if not left:
-                _unswept.discard(fit)
+                _unswept.discard(name)
                 return
 
     def _visited(self, task: Visit, count: int) -> set[Home]:

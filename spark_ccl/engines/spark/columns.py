@@ -16,7 +16,12 @@ def features_column(df: DataFrame, name: str) -> Column:
     """An array of numbers, or a vector's struct, in which a sparse row stays sparse."""
     column, kind = _found(df, name, "features")
     if isinstance(kind, UserDefinedType) and type(kind).__name__ == "VectorUDT":
-        return F.unwrap_udt(column)
+        vector = F.unwrap_udt(column)
+        # A dense vector's indices are null, and Spark writes a run of null lists in quadratic time.
+        indices = F.coalesce(vector["indices"], F.array().cast("array<int>"))
+        parts = {"type": vector["type"], "size": vector["size"], "indices": indices}
+        parts["values"] = vector["values"]
+        return F.when(vector.isNotNull(), F.struct(*(v.alias(k) for k, v in parts.items())))
     if isinstance(kind, ArrayType) and isinstance(kind.elementType, NumericType):
         exact = kind.elementType.typeName() in ("float", "double")
         return column if exact else column.cast("array<double>")

@@ -135,11 +135,12 @@ class SparkEngine:
 
     def _replace(self, shuffled: bool) -> bool:
         """Ingest everything again, and use that if it is the same rows."""
-        new = self._ingested(shuffled)
-        same = identity(new.tokens) == self._identity
+        spare = self._ingested(shuffled)
+        same = identity(spare.tokens) == self._identity
         if same and self._resident is not None:
-            new, self._resident, self._shuffled = self._resident, new, shuffled
-        new.release()
+            spare, self._resident, self._shuffled = self._resident, spare, shuffled
+        spare.release()
+        self._cluster.sweep(spare.name, self._homes, self._cores)
         return same
 
     def _spread_if_worthwhile(self, core_seconds: float) -> None:

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pyspark.sql import DataFrame
 
 from spark_ccl.engines.spark import wire
-from spark_ccl.engines.spark.carriers import carrier_for, messages_of
+from spark_ccl.engines.spark.carriers import carrier_for, messages_of, numbered
 from spark_ccl.engines.spark.cluster import Cluster
 from spark_ccl.engines.spark.reducing import put_together
 from spark_ccl.engines.spark.reports import Changed, Refused, check
@@ -28,8 +28,9 @@ _MOST_ROWS = 1 << 27
 
 class Resident:
     def __init__(self, cluster: Cluster, source: DataFrame, reader: Reader, fit: str) -> None:
-        self._cluster, self._name = cluster, reader.name
-        tokens = messages_of(source, Ingest(reader, fit, secrets.token_hex(4)))
+        self._cluster, self._column = cluster, reader.name
+        self.name = f"{fit}-{secrets.token_hex(4)}"
+        tokens = messages_of(numbered(source), Ingest(reader, self.name))
         try:
             self._carrier = cluster.job("ingest", lambda: carrier_for(tokens))
         except Exception as error:
@@ -48,11 +49,11 @@ class Resident:
         self.tokens = list(map(wire.loads, self._cluster.job("ingest", self._carrier.tokens)))
         self.seconds = time.monotonic() - start
         seen.update(token.home for token in self.tokens)
-        check(self.tokens, self._name)
+        check(self.tokens, self._column)
         self.homes = {token.index: token.home for token in self.tokens if token.census.rows}
 
     def divide(self, cores: int, executors: Callable[[], int]) -> None:
-        """Serve a deposit that is too large for one core in parts, by its executor's other cores."""
+        """Serve a deposit that is too large for one core in parts, with its executor's cores."""
         sizes = {token.index: token.census for token in self.tokens if token.census.rows}
         rows = sum(census.rows for census in sizes.values())
         parts = {
@@ -89,7 +90,7 @@ class Resident:
             task = Serve(operation, self._parts, frozenset(wanted), block)
             reports = put_together(self._served(task, description)) or []
             seen.update(report.home for report in reports)
-            check(reports, self._name)
+            check(reports, self._column)
             self.homes.update((report.index, report.home) for report in reports)
             served = [report for report in reports if not report.trouble]
             done += served

@@ -44,20 +44,21 @@ class Home:
         folders = os.environ.get("SPARK_LOCAL_DIRS") or tempfile.gettempdir()
         return cls(socket.gethostname(), tuple(folders.split(",")))
 
-    def roots(self, fit: str) -> list[Path]:
-        return [Path(folder, f"spark_ccl-{fit}") for folder in self.folders]
+    def roots(self, name: str) -> list[Path]:
+        """The folders of an ingest, or of all a fit's ingests, whose names begin with the fit's."""
+        return [root for place in self.folders for root in Path(place).glob(f"spark_ccl-{name}*")]
 
-    def sweep(self, fit: str) -> None:
-        for root in self.roots(fit):
+    def sweep(self, name: str) -> None:
+        for root in self.roots(name):
             shutil.rmtree(root, ignore_errors=True)
 
-    def new_folder(self, fit: str, name: str, index: int) -> Path:
+    def new_folder(self, name: str, index: int) -> Path:
         """An empty private folder, in the place of any that was made for this partition before."""
-        root = self.roots(fit)[index % len(self.folders)]
+        root = Path(self.folders[index % len(self.folders)], f"spark_ccl-{name}")
         root.mkdir(mode=0o700, exist_ok=True)
-        for old in root.glob(f"{name}-{index}-*"):
+        for old in root.glob(f"{index}-*"):
             shutil.rmtree(old, ignore_errors=True)
-        return Path(tempfile.mkdtemp(prefix=f"{name}-{index}-", dir=root))
+        return Path(tempfile.mkdtemp(prefix=f"{index}-", dir=root))
 
 
 @dataclass(frozen=True)

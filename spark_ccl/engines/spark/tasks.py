@@ -10,13 +10,14 @@ import shutil
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any, Literal
 
 import pyarrow as pa
 from pyspark import TaskContext
 
 from spark_ccl.engines import machine
-from spark_ccl.engines.spark import wire, worker
+from spark_ccl.engines.spark import wire
 from spark_ccl.engines.spark.reducing import Message, cut_up
 from spark_ccl.engines.spark.sharing import Shared
 from spark_ccl.engines.spark.store import Deposit, Home, Lost
@@ -62,7 +63,7 @@ class Reader:
         rows = values = 0
         for batch in filter(len, batches):
             points = from_arrow(
-                *batch.columns,
+                *batch.columns[: 1 if self.weight_name is None else 2],
                 cosine=self.cosine,
                 name=self.name,
                 weight_name=self.weight_name or "",
@@ -85,16 +86,19 @@ class Ingest:
     """Write a partition to local disk. The report is its token, which Spark caches beside it."""
 
     reader: Reader
-    fit: str
-    generation: str
+    name: str
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Message]:
-        report, deposit = Report(_partition(), memory=machine.memory()), None
+        filled = filter(len, batches)
+        first = next(filled, None)
+        if first is None:
+            return
+        report, deposit = Report(first["partition"][0].as_py(), memory=machine.memory()), None
         try:
-            for points in self.reader(batches):
+            for points in self.reader(chain([first], filled)):
                 if deposit is None:
                     report = replace(report, detail=example_of(points))
-                    folder = report.home.new_folder(self.fit, self.generation, report.index)
+                    folder = report.home.new_folder(self.name, report.index)
                     deposit = Deposit(folder)
                 deposit = deposit.appended(points)
         except (InputError, OSError, Lost) as error:
@@ -137,7 +141,6 @@ class Serve:
                 yield from messages
         except (OSError, Lost) as error:
             yield from cut_up(_troubled(report, error), self.block)
-        worker.trim()
 
 
 @dataclass(frozen=True)
@@ -158,21 +161,20 @@ class Stream:
         except InputError as error:
             report = _troubled(report, error)
         yield from cut_up(report, self.block)
-        worker.trim()
 
 
 @dataclass(frozen=True)
 class Visit:
-    """Say which executor this is, after deleting its files of the given fits."""
+    """Say which executor this is, after deleting its files of the given fits or ingests."""
 
-    fits: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()
     hold: float = 0.0
     """Seconds to keep the core, so that the other tasks go to other executors."""
 
     def __call__(self) -> Iterator[Message]:
         home = Home.here()
-        for fit in self.fits:
-            home.sweep(fit)
+        for name in self.names:
+            home.sweep(name)
         time.sleep(self.hold)
         yield 0, wire.dumps(home)
 

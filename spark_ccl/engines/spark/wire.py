@@ -12,7 +12,7 @@ _LARGE = 1 << 21
 
 
 class _Pickler(pickle.Pickler):
-    """Leaves out the zeros of a large array, as the centers and sums of sparse points mostly are."""
+    """Leaves out the zeros of a large array, which most sums of sparse points are."""
 
     def reducer_override(self, value: Any) -> Any:
         if type(value) is np.ndarray and value.size >= _LARGE and value.dtype == np.float64:

@@ -12,15 +12,23 @@ import os
 import socket
 import sys
 import zipimport
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 
 _SPARKS_OWN = ("pyspark.zip", "py4j-", "spark-core")
 
 
-def trim() -> None:
-    """Call at the end of a task, when all that it needs has been imported."""
-    _trim_once()
+@contextmanager
+def trimmed() -> Iterator[None]:
+    """Around a task, from before it reads its input."""
+    _acknowledge()
+    yield
+    _settle_in()
+
+
+def _acknowledge() -> None:
+    """The JVM holds a task's input back until the command before it has been acknowledged."""
     frame = sys._getframe()
     while frame.f_back and "outfile" not in frame.f_code.co_varnames:
         frame = frame.f_back
@@ -34,7 +42,8 @@ def trim() -> None:
 
 
 @cache
-def _trim_once() -> None:
+def _settle_in() -> None:
+    """Once, when all that a task needs has been imported."""
     gc.collect()
     gc.freeze()
     for finder in list(sys.path_importer_cache.values()):
