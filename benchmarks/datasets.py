@@ -40,7 +40,9 @@ def load(name: str, folder: Path | None) -> np.ndarray:
         return np.loadtxt(path, np.float32)
     table = pq.read_table(path)
     if "features" in table.column_names:
-        return table["features"].combine_chunks().flatten().to_numpy().reshape(len(table), -1).copy()
+        return (
+            table["features"].combine_chunks().flatten().to_numpy().reshape(len(table), -1).copy()
+        )
     # The paper takes 150,000 rows with the cover type as a 55th feature.
     table = table.slice(0, 150_000) if name == "covtype-150k" else table.drop(["cover_type"])
     return np.column_stack([column.to_numpy() for column in table.columns]).astype(np.float32)

@@ -13,6 +13,9 @@ from spark_ccl.shard.census import Census
 MAX_CENTER_VALUES = 250_000_000
 """k x d. The centers travel as one message, which Spark limits to 2 GiB."""
 _USUAL_SIZE = 16
+"""One vector of bounds. Lists of 2 to 32 were no faster on any data that was tried."""
+_TREE_DIMENSIONS = 2
+"""Up to here a kd-tree measures faster than a plain scan. With lists, Elkan is faster still."""
 _FEW_CENTERS = 128
 _FEW_ROWS = 5000
 
@@ -32,18 +35,15 @@ def make_plan(settings: Settings, census: Census, k: int) -> Plan:
     algorithm, ccl = settings.algorithm, settings.ccl
     if ccl == "off":
         if algorithm == "auto":
-            algorithm = "lloyd"
+            flat = census.dimensions <= _TREE_DIMENSIONS and not census.sparse
+            algorithm = "kdtree" if flat else "lloyd"
         # Elkan alone is Elkan with a list of every center.
         return Plan(Method(algorithm, k if algorithm == "elkan" else 0), ccl)
     if ccl == "dynamic" and (k <= _FEW_CENTERS or census.rows <= _FEW_ROWS):
         ccl = "exact"
-    size = settings.ccl_size or _list_size(ccl, k, census.dimensions)
+    size = settings.ccl_size or _USUAL_SIZE
     algorithm = "elkan" if algorithm == "auto" else algorithm
     return Plan(Method(algorithm, min(size, k), static=ccl == "static"), ccl)
-
-
-def _list_size(ccl: str, k: int, d: int) -> int:
-    return _USUAL_SIZE
 
 
 def check(engine: Engine, settings: Settings, k: int) -> None:

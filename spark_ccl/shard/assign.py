@@ -15,7 +15,7 @@ from spark_ccl.shard import ledger
 from spark_ccl.shard.audit import CAUTIONS, Audit
 from spark_ccl.shard.operation import Operation
 from spark_ccl.shard.points import Points
-from spark_ccl.shard.scanner import Scanner, View, aligned, everyone
+from spark_ccl.shard.scanner import Scanner, View, aligned, everyone, new_lists
 from spark_ccl.shard.shard import Layout, Shard, State
 from spark_ccl.shard.tree import KdTree, tree_layout
 
@@ -81,7 +81,7 @@ class Assign(Operation[Totals]):
     origin: Assign | None = None
     """For static lists: the first round, from which a shard that lost them makes them again."""
     settle: bool = False
-    """Measure the costs afresh, and send no sums."""
+    """Measure the costs afresh, and send no sums. Unless it appraises, no round may follow."""
     appraise: bool = False
     label: bool = False
     _scanners: dict[bool, Scanner] = field(default_factory=dict)
@@ -157,6 +157,11 @@ class Assign(Operation[Totals]):
             doubtful, distances = everyone(points), 0
         if known and size and self.renewal.nearby:
             distances += scanner.scan_nearby(points, doubtful, lists)
+        elif size > 1 and self.settle and not self.appraise:
+            # No round follows, so the lists are not worth making.
+            winners = new_lists(n, 1)
+            distances += scanner.scan(points, doubtful, winners)
+            lists.ids[doubtful, 0] = winners.ids[doubtful, 0]
         else:
             distances += scanner.scan(points, doubtful, lists, strict=self.method.static)
         if self.method.algorithm == "enhanced":

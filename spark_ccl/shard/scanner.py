@@ -61,9 +61,10 @@ def _suits_16_bits(centers: np.ndarray, shift: np.ndarray) -> bool:
         return False
     probes = range(0, k, -(-k // _PROBES))
     ratios = sorted(((centers[j] - shift) ** 2).sum() / tally.spacing(centers, j) for j in probes)
-    # The error of a score, as a share of the distance between neighbours. Longer rows can bear
+    # The error of a score, as a share of the distance between neighbours. A longer scan can bear
     # more of it, since settling a doubt in float64 then costs less beside the scan.
-    return bool(2 * math.sqrt(d) / UNITS * ratios[-2] < 0.002 * math.sqrt(d / LANES))
+    error = 2 * math.sqrt(d) / UNITS * ratios[-2]
+    return bool(error < 0.002 * math.sqrt(d / LANES * max(k / 1000, 1)))
 
 
 def new_lists(n: int, size: int) -> Lists:

@@ -37,6 +37,8 @@ class Inspecting:
         own = self._weights * table[np.arange(len(ids)), ids[:, 0]]
         np.testing.assert_allclose(reply.costs.sum(), own.sum(), rtol=1e-6)
         np.testing.assert_array_equal(reply.sizes, np.bincount(ids[:, 0], None, table.shape[1]))
+        if operation.settle and not operation.appraise:
+            return
         assert (np.diff(np.sort(ids)) > 0).all()
         distances = np.sqrt(table) * operation.view.scale
         listed = np.take_along_axis(distances, ids, axis=1)

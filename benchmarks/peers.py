@@ -1,0 +1,122 @@
+"""Time ``spark_ccl.cluster`` beside scikit-learn, faiss and SuperKMeans, in float32 at k = 1000.
+
+All use every core and every point. All start from the same random seeds but SuperKMeans, which
+takes none. Costs are measured against Lloyd's from those seeds.
+"""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from sklearn.cluster import KMeans
+
+import spark_ccl
+from benchmarks import datasets
+from benchmarks.tables import excess, heading, median_of, row
+
+K = 1000
+DATA = ("birch", "covtype-150k", "glove", "mnist", "uniform")
+
+
+def ours(points: np.ndarray, seeds: np.ndarray, rounds: int, ccl: str = "dynamic") -> np.ndarray:
+    return spark_ccl.cluster(points, init=seeds, max_iter=rounds, min_gain=0, ccl=ccl).centers
+
+
+def scikit_learn(points: np.ndarray, seeds: np.ndarray, rounds: int) -> np.ndarray:
+    return KMeans(K, init=seeds, n_init=1, max_iter=rounds, tol=0).fit(points).cluster_centers_
+
+
+def faiss(points: np.ndarray, seeds: np.ndarray, rounds: int) -> np.ndarray:
+    from faiss import Kmeans
+
+    model = Kmeans(points.shape[1], K, niter=rounds, max_points_per_centroid=len(points))
+    model.train(points, init_centroids=seeds)
+    return model.centroids
+
+
+def superkmeans(points: np.ndarray, seeds: np.ndarray, rounds: int) -> np.ndarray:
+    from superkmeans import SuperKMeans
+
+    everything = {"sampling_fraction": 1.0, "max_points_per_cluster": len(points)}
+    flat = {"hierarchical": False, "early_termination": False, "iters": rounds}
+    return SuperKMeans(K, points.shape[1], **everything, **flat).train(points)
+
+
+def measured(points: np.ndarray, run: Callable[[], np.ndarray], most: int) -> tuple[float, float]:
+    seconds, centers = median_of(run, most, budget=5)
+    return seconds, datasets.true_cost(points, centers)
+
+
+def from_seeds(sets: dict[str, np.ndarray], rounds: int, peers: list, chart: Path | None) -> None:
+    sides = {"ours": ours, "ours, exact": partial(ours, ccl="exact")}
+    sides.update({peer.__name__.replace("_", "-"): peer for peer in peers})
+    heading(f"{rounds} rounds: time (cost beside Lloyd's)", "data", *sides, "over scikit-learn")
+    times = {}
+    for name, points in sets.items():
+        seeds = datasets.random_seeds(points, K)
+        found = {
+            side: measured(points, partial(run, points, seeds, rounds), 5)
+            for side, run in sides.items()
+        }
+        cells = [f"{s:.2f} s ({excess(c, found['ours, exact'][1])})" for s, c in found.values()]
+        row(name, *cells, f"{found['scikit-learn'][0] / found['ours'][0]:.1f}×")
+        times[name] = {side: seconds for side, (seconds, _) in found.items()}
+    if chart:
+        draw(times, chart)
+
+
+def with_seeding(sets: dict[str, np.ndarray]) -> None:
+    heading("Own seeding, then 20 rounds", "data", "ours", "scikit-learn", "our cost beside it")
+    for name, points in sets.items():
+        own = measured(points, lambda p=points: spark_ccl.cluster(p, K, max_iter=20).centers, 3)
+        model = KMeans(K, n_init=1, max_iter=20, tol=0, random_state=0)
+        other = measured(points, lambda p=points, m=model: m.fit(p).cluster_centers_, 1)
+        row(name, f"{own[0]:.2f} s", f"{other[0]:.1f} s", excess(own[1], other[1]))
+
+
+def draw(times: dict[str, dict[str, float]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    axes, sides = figure.subplots(), list(next(iter(times.values())))
+    colors = ["#0b5cad", "#7fb2e5", "#555555", "#999999", "#cccccc"]
+    for at, side in enumerate(sides):
+        speeds = [each["scikit-learn"] / each[side] for each in times.values()]
+        places = np.arange(len(times)) + (at - (len(sides) - 1) / 2) * 0.17
+        axes.bar_label(
+            axes.bar(places, speeds, 0.16, label=side, color=colors[at]), fmt="%.1f", size=8
+        )
+    axes.set_xticks(range(len(times)), times)
+    axes.set(ylabel="speed, scikit-learn = 1", title="In one process: k = 1000, 20 rounds")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside lower center", ncols=len(sides), frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    datasets.add_data_flag(parser)
+    parser.add_argument("--tables", nargs="+", default=["20", "100", "seeding"])
+    parser.add_argument("--chart", type=Path, help="a PNG file for the 20-round chart")
+    given = parser.parse_args()
+    warnings.simplefilter("ignore")
+    sets = {n: datasets.load(n, given.data) for n in DATA if datasets.available(n, given.data)}
+    for points in sets.values():
+        spark_ccl.cluster(points[:20_000], K, max_iter=4)
+    if "20" in given.tables:
+        installed = [peer for peer in (faiss, superkmeans) if find_spec(peer.__name__)]
+        from_seeds(sets, 20, [scikit_learn, *installed], given.chart)
+    if "100" in given.tables:
+        from_seeds(sets, 100, [scikit_learn], None)
+    if "seeding" in given.tables:
+        with_seeding(sets)
+
+
+if __name__ == "__main__":
+    main()
