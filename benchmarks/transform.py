@@ -8,16 +8,15 @@ Each run labels a cached vector column and hands every column to Spark's ``noop`
 from __future__ import annotations
 
 import argparse
-import os
 import statistics
-import sys
 import time
 from pathlib import Path
 
 from pyspark.ml import Model
 from pyspark.ml.functions import array_to_vector
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 
+from benchmarks import session
 from spark_ccl import KMeans
 
 MNIST = Path("paper", "mnist.parquet")
@@ -27,7 +26,6 @@ def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--data", type=Path, required=True, help=f"the folder that holds {MNIST}")
     parser.add_argument("--k", type=int, default=1000)
-    parser.add_argument("--cores", type=int, default=2)
     parser.add_argument("--runs", type=int, default=3, help="warm runs; the median is shown")
     parser.add_argument(
         "--batch", type=int, help="rows in an Arrow batch; Spark's default if unset"
@@ -35,23 +33,9 @@ def arguments() -> argparse.Namespace:
     given = parser.parse_args()
     if not (given.data / MNIST).exists():
         parser.error(f"{given.data / MNIST} does not exist. Give its folder with --data.")
-    if min(given.k, given.cores, given.runs) < 1:
-        parser.error("--k, --cores and --runs must be at least 1.")
+    if min(given.k, given.runs) < 1:
+        parser.error("--k and --runs must be at least 1.")
     return given
-
-
-def start_spark(cores: int) -> SparkSession:
-    os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-    spark = (
-        SparkSession.builder.master(f"local[{cores}]")
-        .config("spark.driver.memory", "4g")
-        .config("spark.ui.enabled", "false")
-        .config("spark.ui.showConsoleProgress", "false")
-        .getOrCreate()
-    )
-    spark.sparkContext.setLogLevel("ERROR")
-    return spark
 
 
 def seconds(model: Model, points: DataFrame) -> float:
@@ -62,8 +46,8 @@ def seconds(model: Model, points: DataFrame) -> float:
 
 def main() -> None:
     given = arguments()
-    spark = start_spark(given.cores)
-    points = spark.read.parquet(str(given.data / MNIST)).repartition(given.cores)
+    spark = session.start()
+    points = spark.read.parquet(str(given.data / MNIST)).repartition(session.CORES)
     points = points.withColumn("features", array_to_vector(points["features"])).cache()
     ours = KMeans(k=given.k, initMode="random", seed=1).fit(points)
     theirs = ours.toMLlib().setPredictionCol("mllib")

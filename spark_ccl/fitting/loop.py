@@ -86,7 +86,8 @@ class Loop:
 
     def _still(self, old: np.ndarray, new: np.ndarray, totals: Totals, tol: float) -> bool:
         furthest = float(distances_between(old, new).max())
-        if totals.fresh and furthest <= _ROUNDING * self._assigner.engine.census.peak:
-            # Without its old labels a shard cannot say that nothing moved; the centers can.
-            return bool(np.allclose(old, new, rtol=_ROUNDING, atol=0))
-        return totals.moved == 0 or (furthest**2 / 2 if self._cosine else furthest) <= tol
+        if totals.moved == 0 or (furthest**2 / 2 if self._cosine else furthest) <= tol:
+            return True
+        # Without its old labels a shard cannot say that nothing moved; the centers can.
+        barely = totals.fresh and furthest <= _ROUNDING * self._assigner.engine.census.peak
+        return bool(barely and np.allclose(old, new, rtol=_ROUNDING, atol=0))

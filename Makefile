@@ -1,0 +1,65 @@
+# Each target builds the environment that it needs, in .venv.
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+PYTEST := "$(BIN)/python" -m pytest -q
+CORE := tests/kernels tests/shard tests/fitting tests/engines tests/ml tests/saved \
+	tests/test_awkward_inputs.py
+
+export SPARK_LOCAL_IP := 127.0.0.1
+export PATH := $(BIN):$(PATH)
+# The environment's own Spark runs, whatever else the machine has.
+unexport SPARK_HOME PYSPARK_PYTHON PYSPARK_DRIVER_PYTHON SPARK_REMOTE
+
+.PHONY: demo test test-slow test-cluster test-connect test-oldest lint benchmark java
+
+demo: java .venv/with-spark
+	"$(BIN)/python" jobs/demo_data.py demo/points.parquet
+	PYSPARK_PYTHON="$(BIN)/python" "$(BIN)/spark-submit" --master 'local[*]' jobs/cluster.py \
+		--input demo/points.parquet --output demo/out --k 1000 --overwrite
+
+test: java .venv/with-test
+	$(PYTEST) -m "not slow"
+
+test-slow: java .venv/with-test
+	$(PYTEST) -m slow
+
+test-cluster: java .venv/with-test
+	$(PYTEST) --spark local-cluster -k "not [mllib]" tests/engines tests/ml
+
+test-connect: java .venv/with-test
+	$(PYTEST) --spark connect -m "not slow" tests/engines tests/ml tests/test_notebook.py
+
+test-oldest: java .venv-oldest/ready
+	.venv-oldest/bin/python -m pytest -q -m "not slow" $(CORE)
+
+lint: .venv/with-lint
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+
+# DATA names a folder of public data sets; see docs/performance.md.
+benchmark: java .venv/with-peers
+	"$(BIN)/python" -m benchmarks.mllib $(if $(DATA),--data "$(DATA)")
+
+java:
+	@"$(if $(JAVA_HOME),$(JAVA_HOME)/bin/java,java)" -version 2>&1 \
+		| grep -Eq 'version "(1[7-9]|[2-9][0-9])' || { \
+		echo "Spark needs Java 17 or later, and neither JAVA_HOME nor PATH has it. Install it:"; \
+		echo "  Debian, Ubuntu:  sudo apt-get install openjdk-17-jre-headless"; \
+		echo "  Fedora, RHEL:    sudo dnf install java-21-openjdk-headless"; \
+		echo "  macOS:           brew install --cask temurin@17"; \
+		exit 1; } >&2
+
+.venv/pyvenv.cfg .venv-oldest/pyvenv.cfg:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
+		echo "This needs Python 3.11 or later. Name one, as in: make test PYTHON=python3.12"; \
+		exit 1; } >&2
+	$(PYTHON) -m venv $(@D) || { rm -f $@; exit 1; }
+
+.venv/with-%: pyproject.toml .venv/pyvenv.cfg
+	"$(BIN)/python" -m pip install --quiet --editable '.[spark,$*]'
+	touch $@
+
+.venv-oldest/ready: pyproject.toml tests/oldest.txt .venv-oldest/pyvenv.cfg
+	.venv-oldest/bin/python -m pip install --quiet --requirement tests/oldest.txt --editable .
+	touch $@
