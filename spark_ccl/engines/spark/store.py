@@ -11,6 +11,7 @@ import mmap
 import os
 import shutil
 import socket
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -26,6 +27,8 @@ from spark_ccl.shard.points import Points, assembled, frozen
 from spark_ccl.shard.shard import Shard
 
 _COPIED_VALUES = 1 << 22
+_POPULATED_BYTES = 1 << 30
+_MADV_POPULATE_WRITE = 23
 
 
 class Lost(Exception):
@@ -160,7 +163,12 @@ def _mapped_state(path: Path, size: int) -> np.ndarray:
     with open(path, "a+b", opener=_private) as file:
         if os.fstat(file.fileno()).st_size != size:
             _reserve(file.fileno(), size)
-        return np.frombuffer(mmap.mmap(file.fileno(), size), np.uint8)
+        mapped = mmap.mmap(file.fileno(), size)
+    if sys.platform == "linux" and size <= _POPULATED_BYTES:
+        # A round writes to every page, and one call readies them far sooner than a fault for each.
+        with suppress(OSError):
+            mapped.madvise(_MADV_POPULATE_WRITE)
+    return np.frombuffer(mapped, np.uint8)
 
 
 def _reserve(descriptor: int, size: int) -> None:
