@@ -63,7 +63,7 @@ class Renewer:
         gain = self._cost - cost
         self._rounds += 1
         # Staying put misses about as much as a round gains.
-        self._calm = gain < _MOST_MISSED * cost
+        self._calm = gain < _MISSED * cost
         self._cost = max(cost, 0.0)
         if self._rounds & (self._rounds - 1) == 0 and not self._listless:
             self._nearby = self._neighbourhoods_serve(centers, totals)
