@@ -21,7 +21,7 @@ _OVERSAMPLING = 2.5
 _NEIGHBOURS = 8
 _PACE = 0.4
 """A wave makes at most this share of the merges that are left."""
-_MOST_VALUES = 1 << 24
+_MOST_VALUES = 15_000_000
 _MOST_WORK = 4e11
 """Past these sizes of the driver's share, in values and multiply-adds, k-means++ scales better."""
 
