@@ -23,6 +23,8 @@ _AUDITED = 1024
 _CHEAP, _FEW = 0.06, 48
 """Rounds stay exact while a point needs under this share of the distances, or this few."""
 _PROBES = 32
+_WORTH_A_NEIGHBOURHOOD = 4
+"""Points in doubt for each center."""
 
 
 class Renewer:
@@ -33,15 +35,17 @@ class Renewer:
         self._rounds = 0
         self._caution = math.inf
         self._cost = math.inf
-        self._nearby = self._cheap = self._calm = False
+        self._nearby = self._cheap = self._calm = self._few = False
         self._k = assigner.k
 
     def due(self, thorough: bool) -> Renewal:
         """The next round's. ``thorough`` asks dynamic lists to vouch for every point."""
         if self._ccl in ("static", "off"):
             return Renewal(NEVER if self._ccl == "static" else math.inf, may_stay=True)
-        if self._ccl == "exact" or thorough or self._cheap:
+        if thorough:
             return self.thorough()
+        if self._ccl == "exact" or self._cheap:
+            return Renewal(nearby=self._nearby, few=self._few)
         costly = math.sqrt(_COSTLY * self._cost / self._census.weight)
         rows = self._census.rows
         share = min(max(_AUDITED, math.sqrt(rows)) / rows, 1.0)
@@ -62,6 +66,7 @@ class Renewer:
         cost = float(totals.costs.sum())
         gain = self._cost - cost
         self._rounds += 1
+        self._few = totals.scanned < _WORTH_A_NEIGHBOURHOOD * self._k
         # Staying put misses about as much as a round gains.
         self._calm = gain < _MISSED * cost
         self._cost = max(cost, 0.0)

@@ -44,10 +44,12 @@ class Renewal:
     costly: float = np.inf
     """A point this far from its center is trusted to its bounds alone."""
     nearby: bool = False
-    """Whether to scan through the neighbourhoods of centers."""
+    """Whether clusters are small beside the gaps between centers."""
     audit: Audit | None = None
     may_stay: bool = False
     """Whether ``enhanced`` may excuse a point whose center came no further away."""
+    few: bool = False
+    """Whether so few points are in doubt that finding neighbourhoods costs more than it saves."""
 
 
 class Totals(NamedTuple):
@@ -155,7 +157,7 @@ class Assign(Operation[Totals]):
             distances += more
         else:
             doubtful, distances = everyone(points), 0
-        if known and size and self.renewal.nearby:
+        if known and size and self.renewal.nearby and not self.renewal.few:
             distances += scanner.scan_nearby(points, doubtful, lists)
         elif size > 1 and self.settle and not self.appraise:
             # No round follows, so the lists are not worth making.
