@@ -22,12 +22,16 @@ from spark_ccl.settings import Settings
 from spark_ccl.shard.assign import Totals
 
 _WORTHWHILE = 1e-4
-"""The least share of the cost that a step, or a round within it, must gain for more to follow."""
+"""The least share of the cost that a step must gain to count as a success."""
 _ROUNDING = 1e-12
-_TRIES = 6
-"""Moves of a single center that must fail in a row before refinement ends."""
-_JITTER = 0.1
-"""Each such failure blurs the ranking by this much more, so that other centers get their turn."""
+_PATIENCE = 12
+"""Steps that must fail in a row before refinement ends."""
+_HOPELESS_PATIENCE = 3
+"""The same, where removing any center costs more than the whole of any cluster."""
+_HORIZON = 20
+"""A step is given up when this many rounds like its last would not bring the cost low enough."""
+_JITTER, _MOST_JITTER = 0.07, 0.5
+"""Each failure blurs the ranking by this much more, so that other centers get their turn."""
 _OFFSET = 0.1
 """How far the halves of a split start from its center, in cluster radii."""
 
@@ -44,20 +48,25 @@ class _Schedule:
         if cost < (1 - _WORTHWHILE) * self.cost:
             self.failures = 0
         else:
-            self.failures += self.count == 1
+            self.failures += 1
             self.count = max(2 * self.count // 3, 1)
         self.cost = cost
 
-    @property
-    def ended(self) -> bool:
-        return self.failures >= _TRIES or self.cost == 0
+    def ended(self, totals: Totals) -> bool:
+        patience = _PATIENCE if _promising(totals) else _HOPELESS_PATIENCE
+        return self.failures >= patience or self.cost == 0
+
+
+def _promising(totals: Totals) -> int:
+    """How many centers cost less to remove than a split could gain, which is a cluster's cost."""
+    return int(np.count_nonzero(np.sort(totals.utilities) < -np.sort(-totals.costs)))
 
 
 class Refiner:
     def __init__(self, engine: Engine, settings: Settings, centers: np.ndarray) -> None:
         # Moved centers need lists that renew, whatever the rounds before used.
         ccl = "dynamic" if settings.ccl in ("dynamic", "static") else "exact"
-        self._settings = replace(settings, ccl=ccl, algorithm="auto", ccl_size=None)
+        self._settings = replace(settings, ccl=ccl, algorithm="elkan", ccl_size=None)
         self._centers = centers
         self.loop = Loop(engine, self._settings, centers)
 
@@ -66,22 +75,22 @@ class Refiner:
 
         The last step moves no center, and converges as fully as the settings ask.
         """
-        schedule = _Schedule(max(len(self._centers) // 10, 1), cost)
-        for step in earlier:
-            if schedule.ended:
-                return
-            schedule.record(step.cost)
         loop, best, number = self.loop, self._centers, len(earlier)
         totals = _kept(loop.settle(best, appraise=True))
-        hasty = replace(self._settings, min_gain=max(_WORTHWHILE, self._settings.min_gain))
+        schedule = _Schedule(max(len(best) // 10, 1), cost)
         last = False
+        for step in earlier:
+            last = schedule.ended(totals)
+            schedule.record(step.cost)
         while not last:
-            start, last, number = time.perf_counter(), schedule.ended, number + 1
+            start, last, number = time.perf_counter(), schedule.ended(totals), number + 1
             centers = best if last else self._moved(best, totals, schedule, number)
-            rounds = []
-            for outcome in loop.rounds(centers, self._settings if last else hasty, vouched=last):
+            rounds: list[Round] = []
+            for outcome in loop.rounds(centers, self._settings, vouched=last):
                 centers = outcome.centers
                 rounds.append(outcome.round)
+                if not last and _decided(rounds, loop.cost_of(totals)):
+                    break
             tried = loop.settle(centers, appraise=not last)
             if loop.cost_of(tried) < (1 - _ROUNDING) * loop.cost_of(totals):
                 best, totals = centers, _kept(tried)
@@ -97,9 +106,11 @@ class Refiner:
         self, centers: np.ndarray, totals: Totals, schedule: _Schedule, number: int
     ) -> np.ndarray:
         (k, d), random = centers.shape, generator(self._settings.seed, number)
-        blur = np.exp(_JITTER * schedule.failures * random.standard_normal((2, k)))
+        blur = np.exp(
+            min(_JITTER * schedule.failures, _MOST_JITTER) * random.standard_normal((2, k))
+        )
         empty = totals.weights <= 0
-        count = max(schedule.count, int(empty.sum()))
+        count = max(min(schedule.count, _promising(totals)), int(empty.sum()), 1)
         parents = np.argsort(-totals.costs * blur[0], kind="stable")[: min(count, k // 2)]
         parents = parents[totals.costs[parents] > 0]
         utilities = np.where(empty, -1.0, totals.utilities * blur[1])
@@ -114,6 +125,14 @@ class Refiner:
             changed = np.concatenate([spares, parents])
             moved[changed] /= np.linalg.norm(moved[changed], axis=1, keepdims=True)
         return moved
+
+
+def _decided(rounds: list[Round], target: float) -> bool:
+    """Whether a step's rounds have shown that it will end below ``target``, or that it will not."""
+    if len(rounds) < 3:
+        return False
+    cost, gain = rounds[-1].cost, rounds[-2].cost - rounds[-1].cost
+    return gain < _WORTHWHILE * cost if cost < target else cost - _HORIZON * gain > target
 
 
 def _kept(totals: Totals) -> Totals:

@@ -60,3 +60,12 @@ def test_a_step_leaves_far_points_unmeasured():
     result = spark_ccl.cluster(points, 400, refine=True)
     assert result.history[-2].phase == "refine"
     assert result.history[-2].scanned < len(points) / 2
+
+
+def test_it_tries_longer_where_clusters_overlap():
+    def steps(points):
+        history = spark_ccl.cluster(points, 25, refine=True).history
+        return sum(each.phase == "refine" for each in history)
+
+    assert steps(grid(5, 300)[0]) <= 5
+    assert steps(np.random.default_rng(0).normal(size=(1000, 30))) > 12
