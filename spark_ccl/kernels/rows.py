@@ -14,6 +14,9 @@ from spark_ccl.kernels.layout import DenseRows, Frame, Panels, Rows, Scratch, Sp
 from spark_ccl.kernels.products import round_row, score_rounded_tile, score_tile
 from spark_ccl.kernels.simd import LANES, PANEL
 
+_AHEAD = 512
+"""Rows are mostly read in order, and are fetched at least this many values early."""
+
 
 def _by_layout(
     dense: Callable[..., Any], sparse: Callable[..., Any], options: dict[str, Any] = INLINE
@@ -94,13 +97,15 @@ add_row = _by_layout(_dense_add, _sparse_add)
 
 
 def _dense_image(rows: DenseRows, i: int, frame: Frame, tile: np.ndarray, t: int) -> float:
-    factor = factor_of(rows, i)
-    for column in range(rows.values.shape[1]):
-        tile[t, column] = (rows.values[i, column] * factor - frame.shift[column]) * frame.scale
-    width = tile.shape[1]
+    factor, d, width = factor_of(rows, i), rows.values.shape[1], tile.shape[1]
     square = simd.splat(0.0)
     for column in range(0, width, LANES):
-        part = simd.load(tile, t * width + column)
+        at = i * d + column
+        simd.prefetch(rows.values, at + max(d, _AHEAD))
+        part = simd.load_shifted(
+            rows.values, at, d - column, factor, frame.shift, column, frame.scale
+        )
+        simd.store(tile, t * width + column, part)
         square = simd.multiply_add(part, part, square)
     return np.float64(simd.total(square))
 

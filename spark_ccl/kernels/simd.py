@@ -60,8 +60,8 @@ def _shuffle(builder: Any, vector: Any, lanes: Any, second: Any = None) -> Any:
     )
 
 
-def _call(builder: Any, name: str, *args: Any) -> Any:
-    kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
+def _call(builder: Any, name: str, *args: Any, result: Any = None) -> Any:
+    kind = ir.FunctionType(result or args[0].type, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
@@ -152,6 +152,48 @@ def gather(typing: Any, indices: Any, offset: Any, table: Any) -> Any:
         return vector
 
     return _Vector(LANES)(indices, offset, table), emit
+
+
+@intrinsic
+def load_shifted(
+    typing: Any, array: Any, offset: Any, count: Any, factor: Any, shift: Any, at: Any, scale: Any
+) -> Any:
+    """(array[offset:] * factor - shift[at:]) * scale, worked in float64. Zero past ``count``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def spread(value: Any) -> Any:
+            empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
+            return _shuffle(builder, builder.insert_element(empty, value, _I32(0)), [0] * LANES)
+
+        lanes = ir.Constant(ir.VectorType(_I32, LANES), list(range(LANES)))
+        mask = builder.icmp_signed("<", lanes, spread(builder.trunc(args[2], _I32)))
+
+        def read(place: int) -> Any:
+            kind = signature.args[place]
+            data = context.make_array(kind)(context, builder, args[place]).data
+            vector = ir.VectorType(data.type.pointee, LANES)
+            address = builder.bitcast(builder.gep(data, [args[place + 1]]), vector.as_pointer())
+            given = address, _I32(4), mask, ir.Constant(vector, None)
+            name = f"llvm.masked.load.v{LANES}f{kind.dtype.bitwidth}.p0"
+            return builder.fpext(_call(builder, name, *given, result=vector), spread(args[3]).type)
+
+        shifted = builder.fsub(builder.fmul(read(0), spread(args[3])), read(4))
+        return builder.fptrunc(builder.fmul(shifted, spread(args[6])), ir.VectorType(_F32, LANES))
+
+    whole, real = types.int64, types.float64
+    return _Vector(LANES)(array, whole, whole, real, shift, whole, real), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start to fetch this element from memory. It may lie past the array's end."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args, ir.IntType(8))
+        _call(builder, "llvm.prefetch.p0", address, _I32(0), _I32(2), _I32(1), result=ir.VoidType())
+        return context.get_dummy_value()
+
+    return types.none(array, offset), emit
 
 
 @intrinsic
