@@ -18,7 +18,7 @@ from sklearn.cluster import KMeans
 
 import spark_ccl
 from benchmarks import datasets
-from benchmarks.tables import excess, heading, median_of, row
+from benchmarks.tables import excess, heading, in_turns, row
 
 K = 1000
 DATA = ("birch", "covtype-150k", "glove", "mnist", "uniform")
@@ -48,9 +48,10 @@ def superkmeans(points: np.ndarray, seeds: np.ndarray, rounds: int) -> np.ndarra
     return SuperKMeans(K, points.shape[1], **everything, **flat).train(points)
 
 
-def measured(points: np.ndarray, run: Callable[[], np.ndarray], most: int) -> tuple[float, float]:
-    seconds, centers = median_of(run, most, budget=5)
-    return seconds, datasets.true_cost(points, centers)
+def measured(
+    points: np.ndarray, runs: list[Callable[[], np.ndarray]], turns: int
+) -> list[tuple[float, float]]:
+    return [(s, datasets.true_cost(points, centers)) for s, centers in in_turns(runs, turns)]
 
 
 def from_seeds(sets: dict[str, np.ndarray], rounds: int, peers: list, chart: Path | None) -> None:
@@ -60,10 +61,8 @@ def from_seeds(sets: dict[str, np.ndarray], rounds: int, peers: list, chart: Pat
     times = {}
     for name, points in sets.items():
         seeds = datasets.random_seeds(points, K)
-        found = {
-            side: measured(points, partial(run, points, seeds, rounds), 5)
-            for side, run in sides.items()
-        }
+        runs = [partial(run, points, seeds, rounds) for run in sides.values()]
+        found = dict(zip(sides, measured(points, runs, 5 if rounds <= 20 else 1), strict=True))
         cells = [f"{s:.2f} s ({excess(c, found['ours, exact'][1])})" for s, c in found.values()]
         row(name, *cells, f"{found['scikit-learn'][0] / found['ours'][0]:.1f}×")
         times[name] = {side: seconds for side, (seconds, _) in found.items()}
@@ -74,9 +73,12 @@ def from_seeds(sets: dict[str, np.ndarray], rounds: int, peers: list, chart: Pat
 def with_seeding(sets: dict[str, np.ndarray]) -> None:
     heading("Own seeding, then 20 rounds", "data", "ours", "scikit-learn", "our cost beside it")
     for name, points in sets.items():
-        own = measured(points, lambda p=points: spark_ccl.cluster(p, K, max_iter=20).centers, 3)
         model = KMeans(K, n_init=1, max_iter=20, tol=0, random_state=0)
-        other = measured(points, lambda p=points, m=model: m.fit(p).cluster_centers_, 1)
+        runs = [
+            lambda p=points: spark_ccl.cluster(p, K, max_iter=20).centers,
+            lambda p=points, m=model: m.fit(p).cluster_centers_,
+        ]
+        own, other = measured(points, runs, 1)
         row(name, f"{own[0]:.2f} s", f"{other[0]:.1f} s", excess(own[1], other[1]))
 
 
@@ -108,7 +110,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     sets = {n: datasets.load(n, given.data) for n in DATA if datasets.available(n, given.data)}
     for points in sets.values():
-        spark_ccl.cluster(points[:20_000], K, max_iter=4)
+        for rounds in (4, 100):
+            spark_ccl.cluster(points[:20_000], K, max_iter=rounds)
     if "20" in given.tables:
         installed = [peer for peer in (faiss, superkmeans) if find_spec(peer.__name__)]
         from_seeds(sets, 20, [scikit_learn, *installed], given.chart)

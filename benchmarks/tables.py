@@ -20,6 +20,16 @@ def median_of(run: Callable[[], T], most: int = 3, budget: float = 8.0) -> tuple
     runs = [timed(run)]
     while len(runs) < most and sum(seconds for seconds, _ in runs) < budget:
         runs.append(timed(run))
+    return _median(runs)
+
+
+def in_turns(sides: list[Callable[[], T]], turns: int) -> list[tuple[float, T]]:
+    """Each side's median. They take turns, so that a slow spell of the machine meets them all."""
+    table = [[timed(run) for run in sides] for _ in range(turns)]
+    return [_median(list(runs)) for runs in zip(*table, strict=True)]
+
+
+def _median(runs: list[tuple[float, T]]) -> tuple[float, T]:
     return sorted(runs, key=lambda each: each[0])[(len(runs) - 1) // 2]
 
 

@@ -15,7 +15,9 @@ MAX_CENTER_VALUES = 250_000_000
 _USUAL_SIZE = 16
 """One vector of bounds. Lists of 2 to 32 were no faster on any data that was tried."""
 _TREE_DIMENSIONS = 2
-"""Up to here a kd-tree measures faster than a plain scan. With lists, Elkan is faster still."""
+"""Up to here a kd-tree measures faster than a plain scan."""
+_TREE_WORK = 50_000
+"""Up to this k x max_iter it also beats lists, whose rounds get cheaper as the centers settle."""
 _FEW_CENTERS = 128
 _FEW_ROWS = 5000
 
@@ -24,7 +26,7 @@ _FEW_ROWS = 5000
 class Plan:
     method: Method
     ccl: str
-    """The mode that runs. ``dynamic`` becomes ``exact`` where that costs next to nothing."""
+    """The mode that runs: one that gives plain k-means' centers, wherever that is as fast."""
 
     @property
     def ccl_size(self) -> int:
@@ -33,9 +35,12 @@ class Plan:
 
 def make_plan(settings: Settings, census: Census, k: int) -> Plan:
     algorithm, ccl = settings.algorithm, settings.ccl
+    flat = census.dimensions <= _TREE_DIMENSIONS and not census.sparse
+    free = algorithm == "auto" and ccl != "static" and not settings.ccl_size
+    if free and flat and census.rows > _FEW_ROWS and k * settings.max_iter <= _TREE_WORK:
+        ccl = "off"
     if ccl == "off":
         if algorithm == "auto":
-            flat = census.dimensions <= _TREE_DIMENSIONS and not census.sparse
             algorithm = "kdtree" if flat else "lloyd"
         # Elkan alone is Elkan with a list of every center.
         return Plan(Method(algorithm, k if algorithm == "elkan" else 0), ccl)

@@ -126,3 +126,27 @@ def test_dynamic_gives_the_same_centers_on_both_engines_and_for_any_order(run):
     result = run(points[::-1], partitions=3, k=150, max_iter=8)
     np.testing.assert_allclose(result.centers, expected.centers, atol=1e-11)
     fits.assert_true_result(result, points[::-1])
+
+
+FLAT = {
+    "plain": lambda points: points,
+    "far from zero": lambda points: points + 1e9,
+    "tiny": lambda points: points * 1e-30,
+    "one column": lambda points: points[:, :1],
+    "many copies": lambda points: points[np.arange(len(points)) % 300],
+}
+
+
+@pytest.mark.parametrize("shape", FLAT)
+def test_auto_takes_a_kd_tree_to_flat_data_and_equals_plain_lloyd(run, shape):
+    points = FLAT[shape](oracle.blobs(6000, 2, 12))
+    weights = np.random.default_rng(0).integers(0, 3, 6000).astype(float)
+    result = run(points, weights, init=points[:40], **ROUNDS)
+    assert (result.algorithm, result.ccl_size) == ("kdtree", 0)
+    expected = oracle.lloyd(points, points[:40], 5, weights)
+    np.testing.assert_allclose(result.centers, expected, atol=1e-12 * np.abs(points).max(), rtol=0)
+
+
+@pytest.mark.parametrize("values", [{"ccl_size": 8}, {"ccl": "static"}, {"max_iter": 5000}])
+def test_auto_keeps_lists_on_flat_data_where_they_are_asked_for_or_faster(values):
+    assert spark_ccl.cluster(oracle.blobs(6000, 2, 12), 40, **values).algorithm == "elkan"

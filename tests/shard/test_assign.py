@@ -87,7 +87,7 @@ def test_no_bound_is_ever_violated(seed):
 def test_bounds_hold_through_neighbourhoods_renewal_and_refinement(d):
     points = oracle.blobs(5200, d, 260, spread=0.1 if d == 2 else 1.5)
     result, watched = inspected(
-        points, np.ones(5200), k=256, init="random", max_iter=4, refine=True
+        points, np.ones(5200), k=256, init="random", algorithm="elkan", max_iter=4, refine=True
     )
     assert result.history[-1].phase == "refine"
     assert watched.nearby
