@@ -54,20 +54,40 @@ def measured(
     return [(s, datasets.true_cost(points, centers)) for s, centers in in_turns(runs, turns)]
 
 
-def from_seeds(sets: dict[str, np.ndarray], rounds: int, peers: list, chart: Path | None) -> None:
-    sides = {"ours": ours, "ours, exact": partial(ours, ccl="exact")}
-    sides.update({peer.__name__.replace("_", "-"): peer for peer in peers})
-    heading(f"{rounds} rounds: time (cost beside Lloyd's)", "data", *sides, "over scikit-learn")
+def short_fits(sets: dict[str, np.ndarray], chart: Path | None) -> None:
+    sides = {"ours": ours, "ours, exact": partial(ours, ccl="exact"), "scikit-learn": scikit_learn}
+    sides.update({peer.__name__: peer for peer in (faiss, superkmeans) if find_spec(peer.__name__)})
+    heading("20 rounds: time (cost beside Lloyd's)", "data", *sides, "over scikit-learn")
     times = {}
     for name, points in sets.items():
-        seeds = datasets.random_seeds(points, K)
-        runs = [partial(run, points, seeds, rounds) for run in sides.values()]
-        found = dict(zip(sides, measured(points, runs, 5 if rounds <= 20 else 1), strict=True))
+        runs = [
+            partial(run, points, datasets.random_seeds(points, K), 20) for run in sides.values()
+        ]
+        found = dict(zip(sides, measured(points, runs, 5), strict=True))
         cells = [f"{s:.2f} s ({excess(c, found['ours, exact'][1])})" for s, c in found.values()]
         row(name, *cells, f"{found['scikit-learn'][0] / found['ours'][0]:.1f}×")
         times[name] = {side: seconds for side, (seconds, _) in found.items()}
     if chart:
         draw(times, chart)
+
+
+def long_fits(sets: dict[str, np.ndarray]) -> None:
+    title = "100 rounds, or until no point moves"
+    heading(title, "data", "ours", "scikit-learn", "ratio", "our cost beside it")
+    for name, points in sets.items():
+        given = {"init": datasets.random_seeds(points, K), "max_iter": 100}
+        runs = [
+            partial(spark_ccl.cluster, points, min_gain=0, **given),
+            partial(KMeans(K, n_init=1, tol=0, **given).fit, points),
+        ]
+        (own, fit), (other, model) = in_turns(runs, 3)
+        row(
+            name,
+            f"{own:.2f} s, {fit.iterations} rounds",
+            f"{other:.1f} s, {model.n_iter_} rounds",
+            f"{other / own:.1f}×",
+            excess(fit.cost, datasets.true_cost(points, model.cluster_centers_)),
+        )
 
 
 def with_seeding(sets: dict[str, np.ndarray]) -> None:
@@ -113,10 +133,9 @@ def main() -> None:
         for rounds in (4, 100):
             spark_ccl.cluster(points[:20_000], K, max_iter=rounds)
     if "20" in given.tables:
-        installed = [peer for peer in (faiss, superkmeans) if find_spec(peer.__name__)]
-        from_seeds(sets, 20, [scikit_learn, *installed], given.chart)
+        short_fits(sets, given.chart)
     if "100" in given.tables:
-        from_seeds(sets, 100, [scikit_learn], None)
+        long_fits(sets)
     if "seeding" in given.tables:
         with_seeding(sets)
 

@@ -20,6 +20,8 @@ _OF_GAIN, _MOST_MISSED = 0.05, 1e-3
 _COSTLY = 8.0
 """A point with this many times the mean cost is too rare for an audit and too dear to miss."""
 _AUDITED = 1024
+_CALM_INTERVAL = 4
+"""Once rounds gain little, lists go stale slowly, and one round in this many is audited."""
 _CHEAP, _FEW = 0.06, 48
 """Rounds stay exact while a point needs under this share of the distances, or this few."""
 _PROBES = 32
@@ -49,10 +51,10 @@ class Renewer:
         costly = math.sqrt(_COSTLY * self._cost / self._census.weight)
         rows = self._census.rows
         share = min(max(_AUDITED, math.sqrt(rows)) / rows, 1.0)
-        audit = Audit(share, self._rounds, rows / self._k)
-        return Renewal(
-            self._caution, costly, self._nearby, audit, self._calm and self._caution < math.inf
-        )
+        calm = self._calm and self._caution < math.inf
+        excused = calm and self._rounds % _CALM_INTERVAL
+        audit = None if excused else Audit(share, self._rounds, rows / self._k)
+        return Renewal(self._caution, costly, self._nearby, audit, calm)
 
     def thorough(self) -> Renewal:
         """Leaves every point with its true nearest center."""
