@@ -43,27 +43,34 @@ def round_row(tile: np.ndarray, t: int, square: float) -> float:
 def _scorer(accumulate: Any, start: Any, finish: Any) -> Callable[..., None]:
     def score_tile(scratch: Scratch, count: int, panels: Panels, slots: int) -> None:
         tile, scores = scratch.tile, scratch.scores
-        words, stride = panels.values.shape[1], scores.shape[1]
+        words, width, stride = panels.values.shape[1], tile.shape[1], scores.shape[1]
         for slot in range(0, slots, PANEL):
             for t in range(0, count, STRIP):
                 s0 = s1 = s2 = s3 = s4 = s5 = start(panels, slot)
-                x0, x1, x2 = tile[t], tile[t + 1], tile[t + 2]
-                x3, x4, x5 = tile[t + 3], tile[t + 4], tile[t + 5]
+                x, c = t * width, slot * words
                 for word in range(words):
-                    part = simd.load_panel(panels.values, slot * words + word * PANEL)
-                    s0 = accumulate(simd.splat_panel(x0[word]), part, s0)
-                    s1 = accumulate(simd.splat_panel(x1[word]), part, s1)
-                    s2 = accumulate(simd.splat_panel(x2[word]), part, s2)
-                    s3 = accumulate(simd.splat_panel(x3[word]), part, s3)
-                    s4 = accumulate(simd.splat_panel(x4[word]), part, s4)
-                    s5 = accumulate(simd.splat_panel(x5[word]), part, s5)
+                    part = simd.load_panel(panels.values, c + word * PANEL)
+                    s0 = accumulate(simd.spread(tile, x + word), part, s0)
+                    s1 = accumulate(simd.spread(tile, x + word + width), part, s1)
+                    s2 = accumulate(simd.spread(tile, x + word + 2 * width), part, s2)
+                    s3 = accumulate(simd.spread(tile, x + word + 3 * width), part, s3)
+                    s4 = accumulate(simd.spread(tile, x + word + 4 * width), part, s4)
+                    s5 = accumulate(simd.spread(tile, x + word + 5 * width), part, s5)
                 at, steps = t * stride + slot, scratch.steps
-                simd.store(scores, at, finish(s0, steps[t], panels, slot))
-                simd.store(scores, at + stride, finish(s1, steps[t + 1], panels, slot))
-                simd.store(scores, at + 2 * stride, finish(s2, steps[t + 2], panels, slot))
-                simd.store(scores, at + 3 * stride, finish(s3, steps[t + 3], panels, slot))
-                simd.store(scores, at + 4 * stride, finish(s4, steps[t + 4], panels, slot))
-                simd.store(scores, at + 5 * stride, finish(s5, steps[t + 5], panels, slot))
+                simd.store(scores, at, finish(s0, simd.spread(steps, t), panels, slot))
+                simd.store(scores, at + stride, finish(s1, simd.spread(steps, t + 1), panels, slot))
+                simd.store(
+                    scores, at + 2 * stride, finish(s2, simd.spread(steps, t + 2), panels, slot)
+                )
+                simd.store(
+                    scores, at + 3 * stride, finish(s3, simd.spread(steps, t + 3), panels, slot)
+                )
+                simd.store(
+                    scores, at + 4 * stride, finish(s4, simd.spread(steps, t + 4), panels, slot)
+                )
+                simd.store(
+                    scores, at + 5 * stride, finish(s5, simd.spread(steps, t + 5), panels, slot)
+                )
 
     # Numba names machine code after the function, and these two must not share a name.
     score_tile.__qualname__ += finish.__name__
@@ -76,7 +83,7 @@ def _norms(panels: Panels, slot: int) -> Any:
 
 
 @inline
-def _as_they_are(sums: Any, step: float, panels: Panels, slot: int) -> Any:
+def _as_they_are(sums: Any, step: Any, panels: Panels, slot: int) -> Any:
     return sums
 
 
@@ -86,8 +93,8 @@ def _zeros(panels: Panels, slot: int) -> Any:
 
 
 @inline
-def _rescaled(sums: Any, step: float, panels: Panels, slot: int) -> Any:
-    unit = simd.multiply(simd.splat_panel(step), simd.load_panel(panels.steps, slot))
+def _rescaled(sums: Any, step: Any, panels: Panels, slot: int) -> Any:
+    unit = simd.multiply(step, simd.load_panel(panels.steps, slot))
     return simd.multiply_add(simd.from_integers(sums), unit, _norms(panels, slot))
 
 

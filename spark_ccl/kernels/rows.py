@@ -96,15 +96,23 @@ add_row = _by_layout(_dense_add, _sparse_add)
 """(rows, i, weight, sums, j): add point i to sums[j]."""
 
 
+@inline
+def _image_part(
+    rows: DenseRows, at: int, count: int, factor: float, frame: Frame, column: int
+) -> Any:
+    simd.prefetch(rows.values, at + max(rows.values.shape[1], _AHEAD))
+    return simd.load_shifted(rows.values, at, count, factor, frame.shift, column, frame.scale)
+
+
 def _dense_image(rows: DenseRows, i: int, frame: Frame, tile: np.ndarray, t: int) -> float:
     factor, d, width = factor_of(rows, i), rows.values.shape[1], tile.shape[1]
-    square = simd.splat(0.0)
-    for column in range(0, width, LANES):
-        at = i * d + column
-        simd.prefetch(rows.values, at + max(d, _AHEAD))
-        part = simd.load_shifted(
-            rows.values, at, d - column, factor, frame.shift, column, frame.scale
-        )
+    # Only the last vector needs a mask, which is slow without AVX-512.
+    last = width - LANES
+    part = _image_part(rows, i * d + last, d - last, factor, frame, last)
+    simd.store(tile, t * width + last, part)
+    square = simd.multiply(part, part)
+    for column in range(0, last, LANES):
+        part = _image_part(rows, i * d + column, LANES, factor, frame, column)
         simd.store(tile, t * width + column, part)
         square = simd.multiply_add(part, part, square)
     return np.float64(simd.total(square))

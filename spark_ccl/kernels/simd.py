@@ -60,6 +60,11 @@ def _shuffle(builder: Any, vector: Any, lanes: Any, second: Any = None) -> Any:
     )
 
 
+def _filled(builder: Any, value: Any, count: int) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, count), ir.Undefined)
+    return _shuffle(builder, builder.insert_element(empty, value, _I32(0)), [0] * count)
+
+
 def _call(builder: Any, name: str, *args: Any, result: Any = None) -> Any:
     kind = ir.FunctionType(result or args[0].type, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
@@ -82,8 +87,7 @@ def _splatter(count: int) -> Any:
     def splat(typing: Any, value: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             scalar = context.cast(builder, args[0], value, types.float32)
-            empty = ir.Constant(ir.VectorType(_F32, count), ir.Undefined)
-            return _shuffle(builder, builder.insert_element(empty, scalar, _I32(0)), [0] * count)
+            return _filled(builder, scalar, count)
 
         return _Vector(count)(value), emit
 
@@ -138,6 +142,17 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def spread(typing: Any, array: Any, offset: Any) -> Any:
+    """One element in every lane of a panel."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = builder.load(_address(context, builder, signature, args, _F32))
+        return _filled(builder, value, PANEL)
+
+    return _Vector(PANEL)(array, offset), emit
+
+
+@intrinsic
 def gather(typing: Any, indices: Any, offset: Any, table: Any) -> Any:
     """table[indices[offset : offset + LANES]], for int32 indices."""
 
@@ -161,12 +176,10 @@ def load_shifted(
     """(array[offset:] * factor - shift[at:]) * scale, worked in float64. Zero past ``count``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def spread(value: Any) -> Any:
-            empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
-            return _shuffle(builder, builder.insert_element(empty, value, _I32(0)), [0] * LANES)
-
+        length = _filled(builder, builder.trunc(args[2], _I32), LANES)
+        factors, scales = (_filled(builder, args[place], LANES) for place in (3, 6))
         lanes = ir.Constant(ir.VectorType(_I32, LANES), list(range(LANES)))
-        mask = builder.icmp_signed("<", lanes, spread(builder.trunc(args[2], _I32)))
+        mask = builder.icmp_signed("<", lanes, length)
 
         def read(place: int) -> Any:
             kind = signature.args[place]
@@ -175,10 +188,10 @@ def load_shifted(
             address = builder.bitcast(builder.gep(data, [args[place + 1]]), vector.as_pointer())
             given = address, _I32(4), mask, ir.Constant(vector, None)
             name = f"llvm.masked.load.v{LANES}f{kind.dtype.bitwidth}.p0"
-            return builder.fpext(_call(builder, name, *given, result=vector), spread(args[3]).type)
+            return builder.fpext(_call(builder, name, *given, result=vector), factors.type)
 
-        shifted = builder.fsub(builder.fmul(read(0), spread(args[3])), read(4))
-        return builder.fptrunc(builder.fmul(shifted, spread(args[6])), ir.VectorType(_F32, LANES))
+        shifted = builder.fsub(builder.fmul(read(0), factors), read(4))
+        return builder.fptrunc(builder.fmul(shifted, scales), ir.VectorType(_F32, LANES))
 
     whole, real = types.int64, types.float64
     return _Vector(LANES)(array, whole, whole, real, shift, whole, real), emit
