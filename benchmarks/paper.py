@@ -138,7 +138,8 @@ def observation(sets: dict[str, Trials], path: Path) -> None:
             axes.plot(rounds, shares, marker=".", label=name)
         axes.set(title=f"k = {k}, k′ = {size}", xlabel="round")
     figure.axes[0].set_ylabel("nearest center in first list (%)")
-    figure.axes[0].legend(frameon=False)
+    lines = figure.axes[0].lines
+    figure.legend(handles=lines, loc="outside lower center", ncols=len(lines), frameon=False)
     figure.savefig(path, dpi=110)
 
 
