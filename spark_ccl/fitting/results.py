@@ -86,6 +86,12 @@ class Fit:
     distance: str = "euclidean"
     prices: np.ndarray | None = None
     """Under ``balance``, shape (k,): a point goes where squared distance plus price is least."""
+    weights: np.ndarray | None = None
+    """The weight of each cluster's points, shape (k,)."""
+    costs: np.ndarray | None = None
+    """Each cluster's part of ``cost``, shape (k,)."""
+    method: str = ""
+    """The name of the way the fit ran."""
 
 
 @dataclass(frozen=True, eq=False)

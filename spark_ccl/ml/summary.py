@@ -72,6 +72,11 @@ class KMeansSummary(clustering.KMeansSummary):
         return bool(self._fit.converged)
 
     @property
+    def method(self) -> str:
+        """The name of the way the fit ran."""
+        return self._fit.method
+
+    @property
     def history(self) -> list[Round]:
         """Each round's cost, moved points, distances computed and seconds."""
         return list(self._fit.history)

@@ -41,6 +41,7 @@ def fit_summary(run: Run, assignments: Assignments, seconds: float) -> bytes:
             "iterations": fit.iterations,
             "converged": fit.converged,
             "cost": fit.cost,
+            "method": fit.method,
             "algorithm": fit.algorithm,
             "ccl_size": fit.ccl_size,
             "settings": {
