@@ -13,3 +13,4 @@ class OutputOptions:
     label_col: str | None = None
     examples: int = 3
     nearest: int | None = None
+    keep: list[str] | None = None

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pytest
 import scipy.sparse
 
+from spark_ccl.engines.files import PartitionWriter
 from spark_ccl.engines.spark import messages
-from spark_ccl.engines.spark.files import PartitionWriter
 from spark_ccl.shard.info import fingerprint_of
 from spark_ccl.shard.shard import Shard
 from spark_ccl.shard.validation import from_array

@@ -1,0 +1,48 @@
+"""A lock between the processes and threads of one machine, on any operating system."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def file_lock(path: Path) -> Iterator[None]:
+    """Wait for the lock and hold it. The file is created, and a holder that dies lets go."""
+    file = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+    try:
+        with _held(file):
+            yield
+    finally:
+        os.close(file)
+
+
+if sys.platform == "win32":
+    import msvcrt
+
+    @contextmanager
+    def _held(file: int) -> Iterator[None]:
+        # Windows' own waiting mode sleeps a second at a time, and gives up after ten.
+        while True:
+            try:
+                msvcrt.locking(file, msvcrt.LK_NBLCK, 1)
+                break
+            except PermissionError:
+                time.sleep(0.01)
+        try:
+            yield
+        finally:
+            msvcrt.locking(file, msvcrt.LK_UNLCK, 1)
+
+else:
+
+    @contextmanager
+    def _held(file: int) -> Iterator[None]:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX)  # Closing the file releases it.
+        yield
