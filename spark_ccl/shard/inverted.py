@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from spark_ccl.kernels.layout import Lists
 from spark_ccl.shard.points import Points
+from spark_ccl.shard.prepared import Prepared
 from spark_ccl.shard.scanner import Scanner, View, by_cluster, everyone, new_lists
 
 
@@ -18,6 +19,7 @@ class InvertedFile:
     means: np.ndarray
     pools: tuple[np.ndarray, ...]
     """For each mean, the centers in its cell and others around them, as rising int32."""
+    _prepared: Prepared = field(default_factory=Prepared)
 
     def members(self, points: Points, view: View) -> list[np.ndarray]:
         """The points of each cell."""
@@ -29,9 +31,17 @@ class InvertedFile:
     def label(self, points: Points, centers: np.ndarray, view: View) -> tuple[np.ndarray, int]:
         """A near center for each point, (n, 1), and the distances computed."""
         lists, distances = new_lists(len(points), 1), len(points) * len(self.means)
-        for pool, members in zip(self.pools, self.members(points, view), strict=True):
+
+        def prepare() -> list[Scanner]:
+            scanners = [Scanner(centers[pool], view, points.sparse) for pool in self.pools]
+            for scanner in scanners:
+                scanner.prepare()
+            return scanners
+
+        scanners = self._prepared.once(f"scanners-{points.sparse}-{view.scale}", prepare)
+        cells = self.members(points, view)
+        for scanner, pool, members in zip(scanners, self.pools, cells, strict=True):
             if len(members):
-                scanner = Scanner(centers[pool], view, points.sparse)
                 distances += scan_pool(scanner, pool, points, members, lists)
         return lists.ids, distances
 

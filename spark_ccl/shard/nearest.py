@@ -12,8 +12,9 @@ import numpy as np
 from spark_ccl.errors import InputError
 from spark_ccl.shard.operation import Operation
 from spark_ccl.shard.points import Points
+from spark_ccl.shard.prepared import Prepared
 from spark_ccl.shard.projector import MOST_WANTED, Projector, is_worth_trying
-from spark_ccl.shard.scanner import Scanner, View, everyone, new_lists
+from spark_ccl.shard.scanner import Scanner, View, everyone, new_lists, rounded_up
 from spark_ccl.shard.shard import Shard
 
 _HEADROOM = 2.0**50
@@ -65,7 +66,9 @@ class ExactSearch:
         with self._lock:
             self._rows += rows
             if wanted not in self._projectors and is_worth_trying(self._rows, scanner.k, scanner.d):
-                self._projectors[wanted] = Projector.if_quicker(scanner, points, wanted)
+                self._projectors[wanted] = scanner.prepared.once(
+                    f"projector-{wanted}", lambda: Projector.if_quicker(scanner, points, wanted)
+                )
             return self._projectors.get(wanted)
 
     def _scanned(
@@ -88,8 +91,14 @@ class Nearest:
     ``prices`` (k,) are added to the squared distances to choose centers, but are not reported.
     """
 
-    def __init__(self, centers: np.ndarray, prices: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        centers: np.ndarray,
+        prices: np.ndarray | None = None,
+        prepared: Prepared | None = None,
+    ) -> None:
         self._centers, self._prices = np.asarray(centers, np.float64), prices
+        self._prepared = prepared or Prepared()
         self._peak = 0.0
         """The largest value that the prepared search can take."""
         self.k = len(self._centers)
@@ -122,14 +131,20 @@ class Nearest:
         with self._lock:
             known = self._search
             if not known or known.scanner.sparse != points.sparse or points.peak > self._peak:
-                view = View.around(self._centers, points.peak, points.sparse)
+                # Batches whose largest values are anywhere near each other share a scanner.
+                power = min(rounded_up(math.frexp(points.peak)[1], 8), 1023)
+                peak = 2.0**power if points.peak else 0.0
+                sparse, centers, once = points.sparse, self._centers, self._prepared.once
+                view = once(f"view-{sparse}-{peak}", lambda: View.around(centers, peak, sparse))
                 self._peak = math.inf if view.clamps else _HEADROOM / view.scale
-                scanner = Scanner(self._centers, view, points.sparse, self._prices)
+                scanner = once(
+                    f"scanner-{sparse}-{peak}", lambda: Scanner(centers, view, sparse, self._prices)
+                )
                 known = self._search = ExactSearch(scanner)
             return known
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Nearest, (self._centers, self._prices)
+        return Nearest, (self._centers, self._prices, self._prepared)
 
 
 def unit_rows(rows: np.ndarray) -> np.ndarray:

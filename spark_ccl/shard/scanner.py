@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from spark_ccl.kernels.layout import BLOCK, Frame, Lists, PackedRows, Panels, Sc
 from spark_ccl.kernels.products import STRIP, UNITS
 from spark_ccl.kernels.simd import HAS_PAIRS, LANES, PANEL
 from spark_ccl.shard.points import NOTHING, Points, frozen
+from spark_ccl.shard.prepared import Prepared
 
 _CACHE_BYTES = 400_000
 """Panels larger than this leave the core's own cache, and then pay for taller tiles."""
@@ -100,6 +100,8 @@ class Scanner:
         self.k, self.d = centers.shape
         self.width = LANES if sparse else rounded_up(self.d, LANES)
         self.sparse = sparse
+        self.prepared = Prepared()
+        """What else is derived from these centers."""
         self._coarse = view.coarse and HAS_PAIRS and not sparse
         self.frame = Frame(
             frozen(centers, np.float64),
@@ -114,16 +116,20 @@ class Scanner:
         else:
             scan.make_images(self.frame)
 
-    @cached_property
+    @property
     def panels(self) -> Panels:
+        return self.prepared.once("panels", self._packed)
+
+    @property
+    def _fastest_panels(self) -> Panels:
+        return self.prepared.once("coarse", self._packed_coarse) if self._coarse else self.panels
+
+    def _packed(self) -> Panels:
         panels = self._new_panels(self.k)
         scan.pack(self.frame, panels, self.k)
         return panels
 
-    @cached_property
-    def _fastest_panels(self) -> Panels:
-        if not self._coarse:
-            return self.panels
+    def _packed_coarse(self) -> Panels:
         panels = self._new_panels(self.k, coarse=True)
         scan.pack_coarse(self.frame, panels, aligned((1, self.width)))
         return panels
