@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, Protocol
 
+from spark_ccl.engines import machine
 from spark_ccl.shard.info import DataInfo
-from spark_ccl.shard.operation import Operation, Reply
+from spark_ccl.shard.operation import Division, Operation, Reply, merged
 from spark_ccl.storage.atomic import AtomicFile
 
 
@@ -31,5 +33,14 @@ class Engine(Protocol):
     def run_on_all(self, operation: Operation[Reply], description: str = "") -> Reply:
         """The same for all the input's rows, with an operation that needs no earlier state."""
 
+    def divide(self, work: Division[Reply], description: str = "") -> Reply:
+        """Run a part of the work on each core, and add up the replies."""
+
     def file(self, uri: str) -> AtomicFile | None:
         """A file on one of the cluster's file systems. None if there is no cluster."""
+
+
+def on_this_machine(work: Division[Reply]) -> Reply:
+    parts = machine.cores()
+    with ThreadPoolExecutor(parts, "spark_ccl") as threads:
+        return merged(threads.map(work, range(parts), [parts] * parts))

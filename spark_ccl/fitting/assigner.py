@@ -10,13 +10,15 @@ import numpy as np
 
 from spark_ccl.engines.engine import Engine
 from spark_ccl.fitting.centers import distances_between, needs_offsets, neighbours, typical_gap
+from spark_ccl.fitting.sums import RunningSums
 from spark_ccl.kernels.layout import DOWN, FAR, UP, Motion
 from spark_ccl.shard.algorithms import Lloyd
 from spark_ccl.shard.assign import Assign, Change, Totals
 from spark_ccl.shard.operation import new_stamp
 from spark_ccl.shard.renewal import Renewal, TriangleScan
 from spark_ccl.shard.scanner import View
-from spark_ccl.shard.work import Centers
+from spark_ccl.shard.sums import SumChanges
+from spark_ccl.shard.work import NOBODY, Centers
 
 _FAST = 64
 """At most this many centers, and one in eight, count as fast."""
@@ -34,6 +36,9 @@ class Assigner:
         self._listed: np.ndarray | None = None
         """The centers that the shards' bounds are for."""
         self._last: tuple[Centers, Lloyd, Renewal, Change] | None = None
+        self._sums = RunningSums(*seeds.shape)
+        self._lineage: int | None = None
+        """That of the shards whose labels the sums are for. None while they are out of date."""
 
     def assign(
         self,
@@ -42,19 +47,50 @@ class Assigner:
         description: str,
         kind: Callable[..., Assign] = Assign,
     ) -> Totals:
-        """One pass of this ``kind``."""
+        """One pass of this ``kind``. The ``sums`` of its totals hold until the next pass."""
         motion = None
         if self._listed is not None:
             motion = self.motion(self._listed, centers, isinstance(renewal.scan, TriangleScan))
         change = Change(new_stamp(), self._last[-1].stamp if self._last else None, motion)
         self._last = Centers(centers, self.view, self.prices), self.algorithm, renewal, change
         self._listed = centers
-        return self.repeat(description, kind)
+        everything = np.ones(self.k, bool)
+        recounted = everything if self._lineage is None or self.view.offsets else NOBODY
+        totals = self.repeat(description, kind, recounted)
+        if not totals.changes.parts:
+            self._lineage = None
+            return totals
+        reply = totals
+        while True:
+            if recounted is everything or reply.fresh == self.engine.info.rows:
+                self._sums.replace(centers, reply.changes, everything)
+                break
+            if reply.lineage != self._lineage:
+                # A shard lost its labels, so what it added to the sums before is not known.
+                recounted = everything
+            elif len(recounted):
+                self._sums.replace(centers, reply.changes, recounted)
+                break
+            elif not (recounted := self._sums.add(centers, reply.changes)).any():
+                break
+            reply = self.repeat(f"{description}: recount", Assign, recounted)
+        self._lineage = reply.lineage
+        sums, weights, sizes, costs = self._sums.sums
+        return totals._replace(
+            sums=sums,
+            weights=weights.copy(),
+            sizes=sizes.copy(),
+            costs=costs.copy(),
+            changes=SumChanges(),
+        )
 
-    def repeat(self, description: str, kind: Callable[..., Assign]) -> Totals:
-        """The reply of this ``kind`` for the last pass, which the shards do not run again."""
+    def repeat(
+        self, description: str, kind: Callable[..., Assign], recounted: np.ndarray = NOBODY
+    ) -> Totals:
+        """The shards' reply of this ``kind`` for the last pass, which they do not run again."""
         assert self._last
-        return self.engine.run(kind(*self._last), description)
+        *arguments, change = self._last
+        return self.engine.run(kind(*arguments, change._replace(recounted=recounted)), description)
 
     @property
     def has_labels(self) -> bool:

@@ -12,52 +12,65 @@ from spark_ccl.kernels.rows import add_offset, add_row, square_of, squared_dista
 _AHEAD, _FETCHED = 4, 64
 _CACHED_VALUES = 1 << 17
 """Centers and sums of up to this k x d stay in cache, and fetching them early only costs."""
+_NEAR_HALF = 0.49713
+"""Means of gridded data can lie midway between two steps, where rounding errors would decide."""
 
 
 @inline
-def _count_point(
-    rows: KernelRows, weights: np.ndarray, i: int, frame: Frame, totals: Sums, j: int, sign: float
-) -> None:
-    weight = sign * weight_of(weights, i)
-    add_row(rows, i, weight, totals.sums, j)
-    totals.weights[j] += weight
-    totals.sizes[j] += sign
-    totals.costs[j] += weight * squared_distance(rows, i, frame, j)
-
-
-@inline
-def _fetch(frame: Frame, totals: Sums, j: int) -> None:
+def _fetch(frame: Frame, j: int, totals: Sums, slot: int) -> None:
     """Start to fetch a cluster's center and sums. At a large k they are seldom in cache."""
     d = frame.centers.shape[1]
     for column in range(0, min(d, _FETCHED), 8):
         simd.prefetch(frame.centers, j * d + column)
-        simd.prefetch(totals.sums, j * d + column)
+        simd.prefetch(totals.sums, slot * d + column)
 
 
 @kernel
-def count_moves(
+def add_moves(
     rows: KernelRows,
     weights: np.ndarray,
     frame: Frame,
-    ids: np.ndarray,
-    counted: np.ndarray,
+    which: np.ndarray,
+    moves: np.ndarray,
+    slots: np.ndarray,
+    offsets: bool,
     totals: Sums,
-) -> int:
-    """Bring the totals, which has point i in cluster counted[i] (-1: none), up to ids[i, 0]."""
-    moved, cached = 0, frame.centers.size <= _CACHED_VALUES
-    for i in range(len(counted)):
-        coming = min(i + _AHEAD, len(counted) - 1)
-        if not cached and counted[coming] != ids[coming, 0]:
-            _fetch(frame, totals, index(ids[coming, 0]))
-            _fetch(frame, totals, index(max(counted[coming], 0)))
-        old, new = index(counted[i]), index(ids[i, 0])
-        if old != new:
-            if old >= 0:
-                _count_point(rows, weights, i, frame, totals, old, -1.0)
-            _count_point(rows, weights, i, frame, totals, new, 1.0)
-            counted[i] = new
-            moved += 1
-    return moved
+) -> None:
+    """Take point which[r] out of cluster moves[r, 0], unless that is -1, and add it to moves[r, 1].
+
+    Cluster j is row slots[j] of the totals. With ``offsets``, sums are of points less their center.
+    """
+    cached = frame.centers.size <= _CACHED_VALUES
+    for r in range(len(which)):
+        i, ahead = index(which[r]), min(r + _AHEAD, len(which) - 1)
+        for side in range(2):
+            j, coming = index(moves[r, side]), index(moves[ahead, side])
+            if not cached and coming >= 0:
+                _fetch(frame, coming, totals, index(slots[coming]))
+            if j >= 0:
+                sign, slot = 2.0 * side - 1.0, index(slots[j])
+                weight = sign * weight_of(weights, i)
+                if offsets:
+                    center, row = frame.centers[j : j + 1], totals.sums[slot : slot + 1]
+                    add_offset(rows, i, weight, center, row, index(0))
+                else:
+                    add_row(rows, i, weight, totals.sums, slot)
+                totals.weights[slot] += weight
+                totals.sizes[slot] += sign
+                totals.costs[slot] += weight * squared_distance(rows, i, frame, j)
+
+
+@kernel
+def add_into(part: Sums, clusters: np.ndarray, totals: Sums) -> None:
+    """Add row r of ``part`` to row clusters[r] of the totals."""
+    for r in range(len(clusters)):
+        j = index(clusters[r])
+        source, target = part.sums[r], totals.sums[j]
+        for column in range(len(source)):
+            target[column] += source[column]
+        totals.weights[j] += part.weights[r]
+        totals.sizes[j] += part.sizes[r]
+        totals.costs[j] += part.costs[r]
 
 
 @kernel
@@ -80,21 +93,6 @@ def add_rows(
             add_offset(rows, i, weight_of(weights, i), origins, sums, index(labels[i]))
         else:
             add_row(rows, i, weight_of(weights, i), sums, index(labels[i]))
-
-
-@kernel
-def recount(
-    rows: KernelRows,
-    weights: np.ndarray,
-    frame: Frame,
-    counted: np.ndarray,
-    chosen: np.ndarray,
-    totals: Sums,
-) -> None:
-    """Count the points of the chosen clusters (k,) again, into a totals that is zero there."""
-    for i in range(len(counted)):
-        if chosen[counted[i]]:
-            _count_point(rows, weights, i, frame, totals, index(counted[i]), 1.0)
 
 
 @kernel
@@ -170,6 +168,16 @@ def move_centers(
         if not moves:
             for column in range(len(new)):
                 new[column] = old[column]
+
+
+@kernel
+def round_rows(centers: np.ndarray, steps: np.ndarray) -> None:
+    """Round row j to multiples of steps[j], a power of two. A step of 0 leaves it as it is."""
+    for j in range(len(centers)):
+        if steps[j] > 0.0:
+            row, step, units = centers[j], steps[j], 1.0 / steps[j]
+            for column in range(len(row)):
+                row[column] = np.floor(row[column] * units + _NEAR_HALF) * step
 
 
 @reordering

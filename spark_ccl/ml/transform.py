@@ -62,7 +62,7 @@ def with_labels_from(
     df: DataFrame, saved: SavedModel, points: Column, label: _Function, new: NewColumns
 ) -> DataFrame:
     """The same, by any function from batches of ``points`` to a ``Labeller``'s structs."""
-    # A worker keeps a shared value between tasks, and with it the prepared centers. It is never
+    # An executor keeps a shared value between tasks, and with it the prepared centers. It is never
     # released here: the DataFrame outlives this call, and Spark frees the copy along with it.
     shared = share(df.sparkSession, label)
     result = T.StructType(_LABELS if new.nearest else _LABELS[:2])

@@ -13,7 +13,7 @@ from spark_ccl.shard.points import Points
 from spark_ccl.shard.renewal import Renewal
 from spark_ccl.shard.scanner import everyone
 from spark_ccl.shard.shard import Layout
-from spark_ccl.shard.sums import clear_sums, sums_of, update_sums
+from spark_ccl.shard.sums import zero_sums
 from spark_ccl.shard.tree import KdTree, tree_layout
 from spark_ccl.shard.work import NOBODY, Work
 
@@ -28,16 +28,16 @@ class Lloyd:
     """Centers in a list. 0 for no lists: a point that searches is scanned."""
 
     def layout(self, n: int, d: int) -> Layout:
-        """The state that it keeps beside lists and sums."""
+        """The state that it keeps beside lists and labels."""
         return {}
 
-    def start(self, work: Work, renewal: Renewal) -> tuple[int, int]:
-        """Assign points that have no state. Gives how many moved, and how many were scanned."""
-        clear_sums(work.state)
+    def start(self, work: Work, renewal: Renewal) -> int:
+        """Assign points that have no state. Gives how many were scanned."""
         renewal.scan.first(work)
-        return self._finish(work), len(work.points)
+        self._finish(work)
+        return len(work.points)
 
-    def advance(self, work: Work, renewal: Renewal, motion: Motion | None) -> tuple[int, int]:
+    def advance(self, work: Work, renewal: Renewal, motion: Motion | None) -> int:
         """The same after an earlier round. With no ``motion``, only its labels are used."""
         stays = self._stays(work, renewal)
         if work.size and motion is not None:
@@ -47,14 +47,15 @@ class Lloyd:
         else:
             stale = np.flatnonzero(~stays).astype(np.int32) if len(stays) else everyone(work.points)
         renewal.scan.again(work, stale)
-        return self._finish(work), len(stale)
+        self._finish(work)
+        return len(stale)
 
     def _stays(self, work: Work, renewal: Renewal) -> np.ndarray:
         """Which points need not search; empty for none."""
         return NOBODY
 
-    def _finish(self, work: Work) -> int:
-        return update_sums(work)
+    def _finish(self, work: Work) -> None:
+        """Bring its own state up to the new labels."""
 
 
 class Elkan(Lloyd):
@@ -78,11 +79,10 @@ class Enhanced(Lloyd):
         work.distances += len(now)
         return stays if renewal.may_stay else NOBODY
 
-    def _finish(self, work: Work) -> int:
+    def _finish(self, work: Work) -> None:
         ids = work.lists.ids
-        moved = np.flatnonzero(ids[:, 0] != work.state["counted"])
+        moved = np.flatnonzero(ids[:, 0] != work.state["former"])
         work.state["before"][moved] = _own_distances(work, work.points.take(moved), ids[moved])
-        return super()._finish(work)
 
 
 def _own_distances(work: Work, points: Points, ids: np.ndarray) -> np.ndarray:
@@ -98,24 +98,19 @@ class TreeFilter(Lloyd):
     def layout(self, n: int, d: int) -> Layout:
         return tree_layout(n, d)
 
-    def start(self, work: Work, renewal: Renewal) -> tuple[int, int]:
+    def start(self, work: Work, renewal: Renewal) -> int:
         KdTree(work.points, work.state).build()
         if work.size:
             return super().start(work, renewal)
-        clear_sums(work.state)
         return self.advance(work, renewal, None)
 
-    def advance(self, work: Work, renewal: Renewal, motion: Motion | None) -> tuple[int, int]:
+    def advance(self, work: Work, renewal: Renewal, motion: Motion | None) -> int:
         if work.size:
             return super().advance(work, renewal, motion)
-        state, labels = work.state, work.lists.ids[:, 0]
-        tree = KdTree(work.points, state)
-        work.distances += tree.assign(work.scanner.frame, labels, sums_of(state))
-        if work.centers.view.offsets:
-            return update_sums(work), len(labels)
-        moved = int(np.count_nonzero(labels != state["counted"]))
-        state["counted"][:] = labels
-        return moved, len(labels)
+        labels, tree = work.lists.ids[:, 0], KdTree(work.points, work.state)
+        unused = zero_sums(*work.centers.values.shape)
+        work.distances += tree.assign(work.scanner.frame, labels, unused)
+        return len(labels)
 
     def _stays(self, work: Work, renewal: Renewal) -> np.ndarray:
         stays, distances = KdTree(work.points, work.state).stays(work.scanner.frame, work.lists.ids)

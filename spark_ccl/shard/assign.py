@@ -13,21 +13,23 @@ from spark_ccl.shard.algorithms import Lloyd
 from spark_ccl.shard.audit import SAFETY_FACTORS
 from spark_ccl.shard.cuts import Cuts
 from spark_ccl.shard.nearest import Nearest
-from spark_ccl.shard.operation import Operation
+from spark_ccl.shard.operation import Operation, new_stamp
 from spark_ccl.shard.points import NOTHING
 from spark_ccl.shard.renewal import Renewal
 from spark_ccl.shard.shard import Layout, Shard
-from spark_ccl.shard.sums import sums_layout, sums_of, totals_by_label
-from spark_ccl.shard.work import Centers, Work
+from spark_ccl.shard.sums import SumChanges, sum_changes, totals_by_label
+from spark_ccl.shard.work import NOBODY, Centers, Work
+
+_COUNTS = ("moved", "distances", "scanned", "fresh")
 
 
 class Totals(NamedTuple):
     """What a pass adds up. The arrays that its kind does not give are empty."""
 
-    sums: np.ndarray
-    weights: np.ndarray
-    sizes: np.ndarray
-    costs: np.ndarray
+    sums: np.ndarray = NOTHING
+    weights: np.ndarray = NOTHING
+    sizes: np.ndarray = NOTHING
+    costs: np.ndarray = NOTHING
     moved: int = 0
     distances: int = 0
     scanned: int = 0
@@ -44,6 +46,11 @@ class Totals(NamedTuple):
     """See ``bidding``."""
     labels: tuple[np.ndarray, ...] = ()
     """Each shard's."""
+    changes: SumChanges = SumChanges()
+    """What a round's shards give in the place of the first four fields. The driver fills those."""
+    lineage: int = 0
+    """A random number for each time that a shard started afresh. While the shards' add up to the
+    same, each shard's changes follow on from those that it gave before."""
 
 
 class Change(NamedTuple):
@@ -52,11 +59,13 @@ class Change(NamedTuple):
     stamp: int
     previous: int | None = None
     motion: Motion | None = None
+    recounted: np.ndarray = NOBODY
+    """(k,) bool, or empty for none: the clusters whose whole sums are wanted, not changes."""
 
 
 @dataclass(frozen=True, eq=False)
 class Assign(Operation[Totals]):
-    """A round: the reply has each cluster's sums."""
+    """A round: the reply says how the clusters' sums changed."""
 
     needs: ClassVar[int] = 0
     """The least size of list that the reply needs."""
@@ -84,28 +93,43 @@ class Assign(Operation[Totals]):
             state.begin()
             state["missed"].fill(0)
             if known:
-                moved, scanned = self.algorithm.advance(work, self.renewal, change.motion)
+                state["former"][:] = state["labels"]
+                scanned = self.algorithm.advance(work, self.renewal, change.motion)
             else:
-                moved, scanned = self.algorithm.start(work, self.renewal)
+                state["former"].fill(-1)
+                state["lineage"].fill(new_stamp())
+                scanned = self.algorithm.start(work, self.renewal)
+            state["labels"][:] = work.lists.ids[:, 0]
+            moved = np.count_nonzero(state["labels"] != state["former"])
             state["counts"][:] = moved, work.distances, scanned, 0 if known else len(shard.points)
             state.commit(change.stamp)
-        totals = Totals(*sums_of(state), *state["counts"].tolist())
-        return self._reply(work, totals._replace(missed=state["missed"]))
+        counts = dict(zip(_COUNTS, state["counts"].tolist(), strict=True))
+        totals = Totals(**counts, missed=state["missed"].copy(), lineage=int(state["lineage"][0]))
+        return self._reply(work, totals)
 
     def _layout(self, n: int, size: int) -> Layout:
-        k, d = self.centers.values.shape
+        d = self.centers.values.shape[1]
         return {
             "ids": ((n, max(size, 1)), np.int32),
             "lower": ((n, max(size, 1)), np.float32),
             **dict.fromkeys(("upper", "outside", "edge", "age"), ((n,), np.float32)),
-            **sums_layout(n, k, d),
-            "counts": ((4,), np.int64),
+            **dict.fromkeys(("labels", "former"), ((n,), np.int32)),
+            "counts": ((len(_COUNTS),), np.int64),
+            "lineage": ((1,), np.int64),
             "missed": (SAFETY_FACTORS.shape, np.float64),
             **self.algorithm.layout(n, d),
         }
 
     def _reply(self, work: Work, totals: Totals) -> Totals:
-        return totals
+        labels, former = work.state["labels"], work.state["former"]
+        recounted, counted = self.change.recounted, labels != former
+        if len(recounted):
+            counted |= recounted[labels]
+            former = np.where(recounted[former], np.int32(-1), former)
+        which = np.flatnonzero(counted)
+        moves = np.column_stack([former[which], labels[which]])
+        frame, offsets = work.scanner.frame, self.centers.view.offsets
+        return totals._replace(changes=sum_changes(work.points, frame, which, moves, offsets))
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +145,9 @@ class Explore(Assign):
 
     def _reply(self, work: Work, totals: Totals) -> Totals:
         losses = work.points.weighted(work.margins())
-        utilities = np.bincount(work.state["counted"], losses, work.scanner.k)
+        utilities = np.bincount(work.state["labels"], losses, work.scanner.k)
         sums, weights = self.cuts(work)
+        totals = super()._reply(work, totals)
         return totals._replace(utilities=utilities, cut_sums=sums, cut_weights=weights)
 
 
@@ -134,14 +159,14 @@ class Measure(Assign):
 
     @property
     def reply_bytes(self) -> int:
-        return 0
+        return 24 * len(self.centers.values)
 
     def _reply(self, work: Work, totals: Totals) -> Totals:
-        labels, points = work.state["counted"], work.points
-        squared = points.weighted(work.scanner.measure(points, work.lists.ids))
-        costs = np.bincount(labels, squared, work.scanner.k)
+        labels, points = work.state["labels"], work.points
+        squared = work.scanner.measure(points, work.lists.ids)
+        weights, sizes, costs = totals_by_label(points, labels, squared, work.scanner.k)
         return totals._replace(
-            sums=NOTHING, costs=costs, labels=(labels.copy(),) if self.label else ()
+            weights=weights, sizes=sizes, costs=costs, labels=(labels.copy(),) if self.label else ()
         )
 
 

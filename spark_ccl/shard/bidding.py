@@ -41,10 +41,14 @@ class PricedRound(Assign):
     unit: float
 
     def _reply(self, work: Work, totals: Totals) -> Totals:
-        labels, margins, k = work.state["counted"], work.margins(), work.scanner.k
-        return totals._replace(
-            utilities=np.bincount(labels, work.points.weighted(margins), k),
-            margins=_binned(work.points, labels, margins / self.unit, k),
+        labels, margins, k = work.state["labels"], work.margins(), work.scanner.k
+        return (
+            super()
+            ._reply(work, totals)
+            ._replace(
+                utilities=np.bincount(labels, work.points.weighted(margins), k),
+                margins=_binned(work.points, labels, margins / self.unit, k),
+            )
         )
 
 

@@ -34,6 +34,16 @@ class Operation(ABC, Generic[Reply]):
         return 0
 
 
+class Division(ABC, Generic[Reply]):
+    """Work that needs no points, and can be divided among any number of cores."""
+
+    reply_bytes = 0
+    """The parts of its reply do not overlap, so adding them on the way would save nothing."""
+
+    @abstractmethod
+    def __call__(self, part: int, parts: int) -> Reply: ...
+
+
 def merged(replies: Iterable[Reply]) -> Reply:
     def add(a: Any, b: Any) -> Any:
         return type(a)(*(x + y for x, y in zip(a, b, strict=True)))

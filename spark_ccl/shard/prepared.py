@@ -26,6 +26,7 @@ _store: ContextVar[Store | None] = ContextVar("store", default=None)
 
 @contextmanager
 def sharing_through(store: Store | None) -> Iterator[None]:
+    """Each ``Prepared`` that is unpickled in here keeps its values in the store."""
     token = _store.set(store)
     try:
         yield
@@ -39,17 +40,22 @@ class Prepared:
     A pickled copy is empty but keeps the key, by which it finds the values in a store.
     """
 
-    def __init__(self, key: str | None = None) -> None:
+    def __init__(self, key: str | None = None, values: dict[str, Any] | None = None) -> None:
         self._key = key or secrets.token_hex(8)
-        self._values: dict[str, Any] = {}
+        self._values = values or {}
         self._lock = threading.RLock()
+        self._store = _store.get()
 
     def once(self, name: str, make: Callable[[], T]) -> T:
         with self._lock:
             if name not in self._values:
-                store = _store.get()
+                store = self._store
                 self._values[name] = store.once(f"{self._key}-{name}", make) if store else make()
             return self._values[name]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Prepared, (self._key,)
+
+    def with_values(self) -> tuple[Any, ...]:
+        """What a store pickles in the place of ``__reduce__``."""
+        return Prepared, (self._key, self._values)

@@ -1,4 +1,7 @@
-"""A shard's sums by cluster, changed only for the points that moved.
+"""What a shard's points add to the sums of their clusters.
+
+A shard keeps no sums. It says how they changed, from the points that moved, and the driver keeps
+the totals. So its work and its reply follow its own rows, however many clusters there are.
 
 Where coordinates dwarf the distances between points, as a column of timestamps does, plain sums
 would lose the digits that matter. The view then asks for sums of offsets from each center, which
@@ -7,35 +10,97 @@ are taken anew in every round.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from spark_ccl.kernels import summing
-from spark_ccl.kernels.layout import Sums
+from spark_ccl.kernels.layout import Frame, Sums
 from spark_ccl.shard.points import Points, frozen
-from spark_ccl.shard.shard import Layout, State
-from spark_ccl.shard.work import Work
-
-_COLLAPSE = 1e-6
-"""A sum that falls to this share of its peak has lost digits, and is taken again."""
 
 
-def sums_layout(n: int, k: int, d: int) -> Layout:
-    by_cluster = ("weights", "sizes", "costs", "scatter", "peak_weights", "peak_costs")
-    return {
-        "counted": ((n,), np.int32),
-        "sums": ((k, d), np.float64),
-        **dict.fromkeys(by_cluster, ((k,), np.float64)),
-    }
+def zero_sums(k: int, d: int) -> Sums:
+    return Sums(np.zeros((k, d)), np.zeros(k), np.zeros(k), np.zeros(k))
 
 
-def sums_of(state: State) -> Sums:
-    return Sums(*(state[name] for name in Sums._fields))
+class _Part(NamedTuple):
+    clusters: np.ndarray
+    """(m,) int32, rising."""
+    sums: Sums
+    """A row for each of those."""
 
 
-def clear_sums(state: State) -> None:
-    state["counted"].fill(-1)
-    for name in (*Sums._fields, "scatter", "peak_weights", "peak_costs"):
-        state[name].fill(0)
+@dataclass(frozen=True, eq=False)
+class SumChanges:
+    """Amounts to add to the sums of some of k clusters.
+
+    ``a + b`` may write into the arrays of ``a``.
+    """
+
+    k: int = 0
+    parts: tuple[_Part, ...] = ()
+
+    def __add__(self, other: SumChanges) -> SumChanges:
+        both = SumChanges(max(self.k, other.k), self.parts + other.parts)
+        return both._joined() if both._rows > 2 * both.k else both
+
+    def add_to(self, totals: Sums) -> Sums:
+        for part in self.parts:
+            summing.add_into(Sums(*map(frozen, part.sums)), frozen(part.clusters), totals)
+        return totals
+
+    def by_range(self, step: int) -> Iterator[SumChanges]:
+        """The changes to the first ``step`` clusters, to the next ``step``, and so on up to k."""
+        for first in range(0, self.k, step):
+            parts = []
+            for clusters, sums in self.parts:
+                run = slice(*np.searchsorted(clusters, [first, first + step]))
+                parts.append(_Part(clusters[run], Sums(*(each[run] for each in sums))))
+            yield SumChanges(self.k, tuple(parts))
+
+    @property
+    def _rows(self) -> int:
+        return sum(len(part.clusters) for part in self.parts)
+
+    def _joined(self) -> SumChanges:
+        """The same in one part, which names each cluster once."""
+        if len(self.parts) < 2:
+            return self
+        clusters, slots = _numbered(self.k, *(part.clusters for part in self.parts))
+        first, *others = self.parts
+        if len(first.clusters) < len(clusters) or not first.sums.sums.flags.writeable:
+            first = _Part(clusters, zero_sums(len(clusters), first.sums.sums.shape[1]))
+            others = list(self.parts)
+        renumbered = tuple(_Part(slots[part.clusters], part.sums) for part in others)
+        SumChanges(self.k, renumbered).add_to(first.sums)
+        return SumChanges(self.k, (first,))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Joining may write into the first part, so this object must take the joined form too.
+        object.__setattr__(self, "parts", self._joined().parts)
+        return SumChanges, (self.k, self.parts)
+
+
+def _numbered(k: int, *named: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The clusters that these arrays name, rising, and each one's place among them. -1 is none."""
+    present = np.zeros(k + 1, bool)
+    for clusters in named:
+        present[clusters] = True
+    present = present[:k]
+    return np.flatnonzero(present).astype(np.int32), np.cumsum(present, dtype=np.int32) - 1
+
+
+def sum_changes(
+    points: Points, frame: Frame, which: np.ndarray, moves: np.ndarray, offsets: bool
+) -> SumChanges:
+    """Point which[r] leaves cluster moves[r, 0], unless that is -1, and joins moves[r, 1]."""
+    k, d = frame.centers.shape
+    clusters, slots = _numbered(k, moves)
+    sums = zero_sums(len(clusters), d)
+    summing.add_moves(points.packed, points.weights, frame, which, moves, slots, offsets, sums)
+    return SumChanges(k, (_Part(clusters, sums),))
 
 
 def totals_by_label(
@@ -50,43 +115,3 @@ def totals_by_label(
 def add_up(points: Points, labels: np.ndarray, origins: np.ndarray, sums: np.ndarray) -> None:
     """Add the points to their clusters' sums: as offsets from ``origins``, unless that is empty."""
     summing.add_rows(points.packed, points.weights, frozen(labels), frozen(origins), sums)
-
-
-def update_sums(work: Work) -> int:
-    """Bring the sums and costs up to the lists' labels and these centers; count the moves."""
-    return _add_offsets(work) if work.centers.view.offsets else _count_moves(work)
-
-
-def _add_offsets(work: Work) -> int:
-    points, ids, labels = work.points, work.lists.ids, work.state["counted"]
-    moved = int(np.count_nonzero(labels != ids[:, 0]))
-    labels[:] = ids[:, 0]
-    sums = sums_of(work.state)
-    sums.sums.fill(0)
-    add_up(points, labels, work.scanner.frame.centers, sums.sums)
-    squared = work.scanner.measure(points, ids)
-    sums.weights[:], sums.sizes[:], sums.costs[:] = totals_by_label(
-        points, labels, squared, work.scanner.k
-    )
-    return moved
-
-
-def _count_moves(work: Work) -> int:
-    points, frame, ids, state = work.points, work.scanner.frame, work.lists.ids, work.state
-    sums = sums_of(state)
-    # A cluster's scatter about its mean does not depend on its center, so it carries over.
-    sums.costs[:] = state["scatter"]
-    summing.shift_costs(frame.centers, sums, 1.0)
-    peak_weights, peak_costs = state["peak_weights"], state["peak_costs"]
-    np.maximum(peak_costs, sums.costs, out=peak_costs)
-    moved = summing.count_moves(points.packed, points.weights, frame, ids, state["counted"], sums)
-    collapsed = (sums.costs < _COLLAPSE * peak_costs) | (sums.weights < _COLLAPSE * peak_weights)
-    if collapsed.any():
-        for array in (*sums, peak_weights, peak_costs):
-            array[collapsed] = 0
-        summing.recount(points.packed, points.weights, frame, state["counted"], collapsed, sums)
-    np.maximum(peak_weights, sums.weights, out=peak_weights)
-    np.maximum(peak_costs, sums.costs, out=peak_costs)
-    state["scatter"][:] = sums.costs
-    summing.shift_costs(frame.centers, sums._replace(costs=state["scatter"]), -1.0)
-    return moved

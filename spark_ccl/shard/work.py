@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from spark_ccl.kernels.layout import Lists, Motion
 from spark_ccl.kernels.search import search_lists
 from spark_ccl.shard.nearest import ExactSearch
+from spark_ccl.shard.prepared import Prepared
 from spark_ccl.shard.scanner import Scanner, View, aligned
 from spark_ccl.shard.shard import Shard, State
 
@@ -18,27 +18,26 @@ NEVER = -1.0
 """The safety factor of a round that looks at nothing outside the lists."""
 NOBODY = np.empty(0, bool)
 _UNKNOWN_MARGIN = 1e190
-_PREPARING = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
 class Centers:
-    """The centers of one round. A process prepares them once for all the shards that it holds."""
+    """The centers of one round. They are prepared once for all the shards on a machine."""
 
     values: np.ndarray
     view: View
     prices: np.ndarray | None = None
+    prepared: Prepared = field(default_factory=Prepared)
     _searches: dict[bool, ExactSearch] = field(default_factory=dict)
 
     def search(self, sparse: bool) -> ExactSearch:
-        with _PREPARING:
-            if sparse not in self._searches:
-                scanner = Scanner(self.values, self.view, sparse, self.prices)
-                self._searches[sparse] = ExactSearch(scanner)
-            return self._searches[sparse]
+        scanner = self.prepared.once(
+            f"scanner-{sparse}", lambda: Scanner(self.values, self.view, sparse, self.prices)
+        )
+        return self._searches.setdefault(sparse, ExactSearch(scanner))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Centers, (self.values, self.view, self.prices)
+        return Centers, (self.values, self.view, self.prices, self.prepared)
 
 
 class Work:

@@ -63,16 +63,16 @@ class KillsExecutor(Operation):
 
 @dataclass
 class DiesHalfway(Operation):
-    """The worker dies after the lists were updated and before the sums are, leaving rubbish."""
+    """The worker dies after the lists were updated and before they are stamped, leaving rubbish."""
 
     operation: Assign
     marker: Path
 
     def __call__(self, shard):
         def die(frame, event, argument):
-            if event == "call" and frame.f_code.co_name == "update_sums":
+            if event == "call" and frame.f_code.co_name == "_finish":
                 frame.f_locals["work"].state["lower"][::2] = 1e30
-                frame.f_locals["work"].state["sums"][0] = 1e30
+                frame.f_locals["work"].state["labels"][::3] = 0
                 os.kill(os.getpid(), signal.SIGKILL)
 
         if first_time(self.marker):
@@ -157,7 +157,7 @@ def partition_folders(engine):
     """The folders of points, by partition."""
     found = {}
     for root in roots(engine):
-        for folder in root.iterdir():
+        for folder in root.glob("[0-9]*"):
             found.setdefault(int(folder.name.split("-")[0]), set()).add(folder)
     return found
 

@@ -176,7 +176,6 @@ def test_a_platform_that_refuses_caching_gets_the_same_clusters(spark, monkeypat
 def test_large_sums_are_reduced_in_the_cluster(spark):
     with fits.engine_for(spark, POINTS) as engine:
         engine.limit = Limit(1500, "raise the limit")
-        engine._cluster.shares_disk = False
         assert_undisturbed(fit(engine, SETTINGS))
         with pytest.raises(InputError, match="Lower k, or raise the limit"):
             fit(engine, Settings.of({"k": 100}))
@@ -184,7 +183,7 @@ def test_large_sums_are_reduced_in_the_cluster(spark):
 
 def test_a_reduce_that_mixes_two_attempts_is_noticed():
     reports = [Report(index, reply=Masses(np.arange(6.0))) for index in range(3)]
-    sent = [message for report in reports for message in messages.cut_up(report, 4)]
+    sent = [message for report in reports for message in messages.cut_up(report, 2)]
 
     def received(sent):
         return messages.put_together(body for _, body in messages.add_blocks(sent))
@@ -192,13 +191,6 @@ def test_a_reduce_that_mixes_two_attempts_is_noticed():
     assert received(sent)[0].reply.values.tolist() == [0, 3, 6, 9, 12, 15]
     assert received(sent[1:]) is None
     assert received([message for message in sent if message[0] != 2]) is None
-
-
-def test_mostly_zero_arrays_travel_small():
-    array = np.zeros((40, 1 << 16))
-    array[::3, ::50] = np.pi
-    assert len(messages.dumps(array)) < array.nbytes / 20
-    np.testing.assert_array_equal(messages.loads(messages.dumps(array)), array)
 
 
 def test_a_partition_whose_rows_change_precision_and_layout_keeps_them_all(spark):
@@ -349,7 +341,6 @@ def test_operations_and_replies_travel_in_pieces(spark, monkeypatch):
 
 def test_a_large_shared_value_reaches_tasks_outside_the_closure(spark, monkeypatch):
     monkeypatch.setattr("spark_ccl.engines.spark.sharing.PIECE_BYTES", 1000)
-    share(spark, POINTS).release()
     shared = share(spark, POINTS)
     assert len(cloudpickle.dumps(shared)) < 1000
 
@@ -358,7 +349,6 @@ def test_a_large_shared_value_reaches_tasks_outside_the_closure(spark, monkeypat
             yield pa.RecordBatch.from_pydict({"total": [shared.value.sum()]})
 
     assert spark.range(1).mapInArrow(total, "total double").first()[0] == POINTS.sum()
-    shared.release()
 
 
 class Belongings:
@@ -390,8 +380,8 @@ class Belongings:
 
 
 @pytest.mark.parametrize("ending", [None, KeyboardInterrupt, InputError])
-def test_nothing_is_left_behind_however_a_fit_ends(spark, spark_kind, context, monkeypatch, ending):
-    points = np.tile(POINTS[:200], (1, 200))
+def test_nothing_is_left_behind_however_a_fit_ends(spark, context, monkeypatch, ending):
+    points = np.tile(POINTS[:200], (1, 400))
     if ending is InputError:
         points[-1, 0] = np.nan
     df = fits.frame(spark, points).cache()
@@ -409,7 +399,7 @@ def test_nothing_is_left_behind_however_a_fit_ends(spark, spark_kind, context, m
         assert ending is None
     except (KeyboardInterrupt, InputError) as error:
         assert type(error) is ending
-    assert belongings.broadcasts or ending is InputError or spark_kind == "local"
+    assert belongings.broadcasts or ending is InputError
     belongings.assert_untouched()
     df.unpersist()
     context.setJobDescription(None)

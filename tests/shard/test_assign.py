@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from spark_ccl.fitting.assigner import Assigner
 from spark_ccl.fitting.fit import fit
 from spark_ccl.settings import Settings
 from spark_ccl.shard.assign import Assign, Measure
@@ -17,20 +18,27 @@ def state_of(shard):
 
 
 class Inspecting:
+    """Stands around `Assigner.assign`, where the shards' changes have become totals."""
+
     def __init__(self, engine, points, weights):
         self._engine, self._points, self._weights = engine, points, weights
         self.rounds = self.nearby = 0
 
-    def __getattr__(self, name):
-        return getattr(self._engine, name)
+    def __enter__(self):
+        assign = self._assign = Assigner.assign
 
-    def run(self, operation, description=""):
-        reply = self._engine.run(operation)
-        if isinstance(operation, Assign):
-            self._inspect(operation, reply)
+        def inspected(assigner, centers, renewal, description, kind=Assign):
+            reply = assign(assigner, centers, renewal, description, kind)
+            self._inspect(kind(*assigner._last), reply)
             self.rounds += 1
-            self.nearby += isinstance(operation.renewal.scan, TriangleScan)
-        return reply
+            self.nearby += isinstance(renewal.scan, TriangleScan)
+            return reply
+
+        Assigner.assign = inspected
+        return self
+
+    def __exit__(self, *error):
+        Assigner.assign = self._assign
 
     def _inspect(self, operation, reply):
         parts = zip(*(lists_of(state_of(shard)) for shard in self._engine.shards), strict=True)
@@ -52,9 +60,11 @@ class Inspecting:
 
 def inspected(points, weights, shards=2, as_sparse=False, **values):
     given = sparse.csr_matrix(points) if as_sparse else points
-    with fits.engine_for(None, given, weights, shards) as engine:
-        watched = Inspecting(engine, points, weights)
-        result = fit(watched, Settings.of(values), label=True)
+    with (
+        fits.engine_for(None, given, weights, shards) as engine,
+        Inspecting(engine, points, weights) as watched,
+    ):
+        result = fit(engine, Settings.of(values), label=True)
     fits.assert_true_result(result, points, weights)
     assert watched.rounds > 1
     return result, watched

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import re
 import secrets
-import shutil
 import socket
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TypeVar
@@ -18,8 +16,9 @@ from spark_ccl.engines.engine import Limit
 from spark_ccl.engines.spark.failures import explained, is_passing
 from spark_ccl.engines.spark.files import Executor
 from spark_ccl.engines.spark.jobs import visit
-from spark_ccl.engines.spark.messages import dumps, loads
-from spark_ccl.engines.spark.sharing import context_of, sending
+from spark_ccl.engines.spark.kubernetes import room_for_shards
+from spark_ccl.engines.spark.pickling import dumps, loads
+from spark_ccl.engines.spark.sharing import context_of, encrypts, sending, setting
 from spark_ccl.engines.spark.tasks import Visit
 from spark_ccl.kernels import machine_code
 
@@ -42,9 +41,7 @@ class Cluster:
         self.session = session
         self._context = context_of(session)
         self.is_local = bool(self._context and re.match(r"local(\[|$)", self._context.master))
-        self.encrypts = self._setting("spark.io.encryption.enabled", "").lower() == "true"
-        self.shares_disk = self.is_local and not self.encrypts
-        """Whether the driver and the tasks may pass arrays to each other as plain files."""
+        self.encrypts = encrypts(session)
 
     def cores(self) -> int:
         """The tasks that can run at once."""
@@ -81,6 +78,16 @@ class Cluster:
         size = room // (6 * self._executor_cores())
         return min(max(size, _LEAST_SHARD_BYTES), _MOST_SHARD_BYTES)
 
+    def room(self) -> int | None:
+        """The bytes that shards may take in a local folder, where a full disk is not reported."""
+        if self._setting("spark.master", "").startswith("k8s:"):
+            with suppress(Exception):  # A Connect server may refuse to list its settings.
+                conf = (
+                    self._context.getConf().getAll() if self._context else self.session.conf.getAll
+                )
+                return room_for_shards(dict(conf))
+        return None
+
     def executors(self, cores: int) -> int:
         return 1 if self.is_local else len(self._visited(Visit(hold=0.05), cores))
 
@@ -106,20 +113,6 @@ class Cluster:
                     if not is_passing(error):
                         raise
             return run()
-
-    @contextmanager
-    def shared_folder(self) -> Iterator[str | None]:
-        """A private folder for one job's large arrays, if the driver and tasks share a disk."""
-        folder = None
-        if self.shares_disk:
-            with suppress(OSError, AttributeError):
-                # Spark removes its own temporary folder even if this process is killed.
-                folder = tempfile.mkdtemp(prefix="spark_ccl-", dir=self._context._temp_dir)
-        try:
-            yield folder
-        finally:
-            if folder:
-                shutil.rmtree(folder, ignore_errors=True)
 
     @contextmanager
     def pinned(self, rows: DataFrame) -> Iterator[DataFrame]:
@@ -175,10 +168,7 @@ class Cluster:
         return int(found[1]) << 10 * "bkmgtp".index(found[2] or unit) if found else None
 
     def _setting(self, name: str, default: str) -> str:
-        try:
-            return self.session.conf.get(name, None) or default
-        except Exception:  # Serverless platforms hide most settings.
-            return default
+        return setting(self.session, name, default)
 
     @contextmanager
     def _described(self, description: str) -> Iterator[None]:

@@ -18,27 +18,26 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from spark_ccl.engines.engine import on_this_machine
 from spark_ccl.engines.sample import Sample, SummarizeKeys
 from spark_ccl.engines.spark.cluster import Cluster
 from spark_ccl.engines.spark.columns import features_column, weight_column
 from spark_ccl.engines.spark.failures import Changed, Refused, not_repeatable
 from spark_ccl.engines.spark.files import Executor
 from spark_ccl.engines.spark.jobs import collected
-from spark_ccl.engines.spark.messages import Report, check, dumps, identity, put_together
+from spark_ccl.engines.spark.messages import Report, blocks_for, check, identity, put_together
+from spark_ccl.engines.spark.pickling import dumps
 from spark_ccl.engines.spark.sharing import is_connect, sending
 from spark_ccl.engines.spark.stored import StoredInput
 from spark_ccl.engines.spark.tasks import Batches, Call, PointColumns, Streamed
 from spark_ccl.errors import ClusteringWarning, InputError
 from spark_ccl.kernels import machine_code
 from spark_ccl.shard.info import DataInfo, Fingerprint
-from spark_ccl.shard.operation import Operation, Reply, merged
+from spark_ccl.shard.operation import Division, Operation, Reply, merged
 from spark_ccl.storage.atomic import AtomicFile, RenamedFile
 from spark_ccl.storage.connect import ConnectFile
 from spark_ccl.storage.hadoop import HadoopLocation
 
-_DRIVER_BYTES = 1 << 29
-"""Replies that come to more than this are added up in the cluster."""
-_BLOCK_VALUES = 1 << 21
 _REINGESTS = 3
 _UNEVEN = 1.3
 _LOOKING = 0.05
@@ -132,6 +131,13 @@ class SparkEngine:
             raise not_repeatable()
         return _total(reports)
 
+    def divide(self, work: Division[Reply], description: str = "") -> Reply:
+        if self._stored is not None:
+            # Whatever is wrong with the shards, the next operation on them deals with it.
+            with suppress(Changed, Refused):
+                return _total(self._stored.run(work, self.limit.bytes, description))
+        return on_this_machine(work)
+
     def _choose_sample(self) -> list[Report]:
         """Read all the rows once, if a sample is wanted, and give the reports of that."""
         if self._sample is None:
@@ -157,17 +163,14 @@ class SparkEngine:
         if self._stored is None:
             return None
         try:
-            with self._cluster.shared_folder() as folder:
-                body = dumps(operation, folder)
-                for _ in range(_REINGESTS):
-                    block = 0 if folder else self._block(operation, self._stored.tasks)
-                    with suppress(Changed):
-                        reports = self._stored.run(body, block, folder, description)
-                        if identity(reports) == self._identity:
-                            return reports
-                    # A rebuilt partition holds other rows. The whole input may still be the same.
-                    if not self._replace(self._shuffled):
-                        raise not_repeatable()
+            for _ in range(_REINGESTS):
+                with suppress(Changed):
+                    reports = self._stored.run(operation, self.limit.bytes, description)
+                    if identity(reports) == self._identity:
+                        return reports
+                # A rebuilt partition holds other rows. The whole input may still be the same.
+                if not self._replace(self._shuffled):
+                    raise not_repeatable()
             raise Refused("shards keep getting lost")
         except Refused as refusal:
             self._fall_back(refusal)
@@ -177,19 +180,15 @@ class SparkEngine:
         self, columns: PointColumns, operation: Operation[Reply], description: str
     ) -> list[Report]:
         count = self._cluster.partitions(self._cores, self._values)
-        rows, block = self._source.coalesce(count), self._block(operation, count)
-        reports, reducers = None, count if block else 0
-        with sending(self._cluster.session, dumps(operation)) as shared:
-            task = Streamed(columns, Call(shared, block))
+        rows, reports = self._source.coalesce(count), None
+        blocks = blocks_for(operation.reply_bytes, count, self.limit.bytes)
+        with sending(self._cluster.session, dumps(operation), count) as sent:
+            task = Streamed(columns, Call(sent, blocks))
             while reports is None:
-                bodies = self._cluster.job(description, partial(collected, rows, task, reducers))
+                bodies = self._cluster.job(description, partial(collected, rows, task, blocks))
                 reports = put_together(bodies)
         check(reports, columns.name)
         return reports
-
-    def _block(self, operation: Operation[Reply], tasks: int) -> int:
-        large = tasks * operation.reply_bytes > min(self.limit.bytes // 2, _DRIVER_BYTES)
-        return min(operation.reply_bytes // 8 // tasks + 1, _BLOCK_VALUES) if large else 0
 
     def _ingested(self, count: int, shuffled: bool) -> StoredInput:
         source, columns = self._source.coalesce(count), self._columns

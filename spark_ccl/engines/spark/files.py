@@ -6,12 +6,11 @@ import os
 import shutil
 import socket
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from spark_ccl.engines.files import Lost, Partition, PartitionWriter
-
-__all__ = ["Executor", "Lost", "Partition", "PartitionWriter", "write_once"]
+_MODELS_KEPT = 3
 
 
 @dataclass(frozen=True)
@@ -36,11 +35,36 @@ class Executor:
 
     def new_folder(self, name: str, index: int) -> Path:
         """An empty private folder, in the place of any that was made for this partition before."""
-        root = Path(self.folders[index % len(self.folders)], f"spark_ccl-{name}")
-        root.mkdir(mode=0o700, exist_ok=True)
+        root = self._root(name, index)
         for old in root.glob(f"{index}-*"):
             shutil.rmtree(old, ignore_errors=True)
         return Path(tempfile.mkdtemp(prefix=f"{index}-", dir=root))
+
+    def pass_folder(self, name: str, number: int) -> Path:
+        """Where the tasks of one pass meet. The first to come removes those of earlier passes."""
+        folder = self._root(name, 0) / f"pass-{number}"
+        with suppress(FileExistsError):
+            folder.mkdir(mode=0o700)
+            for old in folder.parent.glob("pass-*"):
+                if int(old.name.removeprefix("pass-")) < number:
+                    shutil.rmtree(old, ignore_errors=True)
+        return folder
+
+    def model_folder(self, name: str) -> Path:
+        """Where tasks share a model. Nothing says when its last use is, so the newest few stay."""
+        folder = Path(self.folders[0], f"spark_ccl_model-{name}")
+        with suppress(FileExistsError):
+            folder.mkdir(mode=0o700)
+            for old in sorted(folder.parent.glob("spark_ccl_model-*"), key=os.path.getmtime)[
+                :-_MODELS_KEPT
+            ]:
+                shutil.rmtree(old, ignore_errors=True)
+        return folder
+
+    def _root(self, name: str, index: int) -> Path:
+        root = Path(self.folders[index % len(self.folders)], f"spark_ccl-{name}")
+        root.mkdir(mode=0o700, exist_ok=True)
+        return root
 
 
 def write_once(path: Path, data: bytes) -> None:

@@ -1,35 +1,32 @@
-"""What travels between the driver and its tasks: reports, their bytes, and their sums.
+"""What travels between the driver and its tasks: reports, and their sums.
 
-Large replies are added up inside the cluster, so that the driver receives one and not many. The
-arrays of each are cut into blocks, and a shuffle brings like blocks together.
+Where the executors' replies together are too large for the driver, they are added up inside the
+cluster. The arrays of each are cut into blocks, and a shuffle brings like blocks together.
 """
 
 from __future__ import annotations
 
-import io
-import mmap
-import pickle
-import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
+from spark_ccl.engines.files import Partition
 from spark_ccl.engines.spark.failures import Refused
-from spark_ccl.engines.spark.files import Executor, Partition
+from spark_ccl.engines.spark.files import Executor
+from spark_ccl.engines.spark.pickling import dumps, loads
 from spark_ccl.errors import InputError
 from spark_ccl.shard.arrow import unequal_lengths
 from spark_ccl.shard.info import DataInfo
-from spark_ccl.shard.shard import LINE
+from spark_ccl.shard.sums import SumChanges
 
 Message = tuple[int, bytes]
 """A key to shuffle by, and a pickled report or block."""
 
-_SPARSE_VALUES = 1 << 21
-_FILED_BYTES = 1 << 16
-"""A smaller array goes through Spark as quickly as through a file."""
+_DRIVER_BYTES = 1 << 29
+"""Replies that come to more than this are added up in the cluster."""
+_BLOCK_BYTES = 1 << 24
 
 
 @dataclass(frozen=True)
@@ -74,114 +71,60 @@ def identity(reports: Iterable[Report]) -> tuple[int, int]:
     return rows, fingerprint % 2**64
 
 
-def dumps(value: Any, folder: str | None = None) -> bytes:
-    """Given a folder that the receiver can read, large arrays go there and not into the bytes.
-
-    That is one copy, where the way through the JVM takes about ten.
-    """
-    if folder is not None:
-        with suppress(OSError):
-            return _filed(value, folder)
-    file = io.BytesIO()
-    _Pickler(file, protocol=5).dump(value)
-    return file.getvalue()
-
-
-loads = pickle.loads
-
-
-class _Pickler(pickle.Pickler):
-    """Leaves out the zeros of a large array, which most sums of sparse points are."""
-
-    def reducer_override(self, value: Any) -> Any:
-        if type(value) is np.ndarray and value.size >= _SPARSE_VALUES and value.dtype == np.float64:
-            some = value.flat[::1009]
-            if 2 * np.count_nonzero(some) < len(some):
-                present = value != 0
-                values = np.compress(present.reshape(-1), value)
-                return _with_zeros, (value.shape, np.packbits(present), values.data.tobytes())
-        return NotImplemented
-
-
-def _with_zeros(shape: tuple[int, ...], present: np.ndarray, values: bytes) -> np.ndarray:
-    array = np.zeros(shape)
-    places = np.flatnonzero(np.unpackbits(present, count=array.size).view(bool))
-    array.reshape(-1)[places] = np.frombuffer(values)
-    return array
-
-
-def _filed(value: Any, folder: str) -> bytes:
-    large: list[memoryview] = []
-
-    def in_band(buffer: pickle.PickleBuffer) -> bool:
-        if buffer.raw().nbytes < _FILED_BYTES:
-            return True
-        large.append(buffer.raw())
-        return False
-
-    body = pickle.dumps(value, 5, buffer_callback=in_band)
-    if not large:
-        return body
-    spans = []
-    with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
-        for data in large:
-            file.write(bytes(-file.tell() % LINE))
-            spans.append(slice(file.tell(), file.tell() + data.nbytes))
-            file.write(data)
-    return pickle.dumps(_Filed(body, file.name, spans))
-
-
-@dataclass(frozen=True)
-class _Filed:
-    """Unpickles as the value whose arrays are in this file."""
-
-    body: bytes
-    path: str
-    spans: list[slice]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _mapped, (self.body, self.path, self.spans)
-
-
-def _mapped(body: bytes, path: str, spans: list[slice]) -> Any:
-    with open(path, "rb") as file:
-        memory = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
-    return pickle.loads(body, buffers=[memory[span] for span in spans])
-
-
 @dataclass(eq=False)
-class Block:
+class _Block:
     field: str
-    start: int
-    values: np.ndarray
+    number: int
+    values: np.ndarray | SumChanges
     sources: list[tuple[int, int]]
 
 
-def cut_up(report: Report, block: int, folder: str | None = None) -> Iterator[Message]:
-    """With a ``block`` of 0 values, the report goes whole. Otherwise its arrays go in blocks."""
-    if block and report.reply is not None:
-        key = 0
-        for name, array in report.reply._asdict().items():
-            if isinstance(array, np.ndarray) and array.size:
-                flat = array.reshape(-1)
-                for start in range(0, len(flat), block):
-                    source = [(report.index, report.part)]
-                    key += 1
-                    yield key, dumps(Block(name, start, flat[start : start + block], source))
-                shape = _Shape(array.shape)
-                report = replace(report, reply=report.reply._replace(**{name: shape}))
-    yield 0, dumps(report, folder)
-
-
 @dataclass(frozen=True)
-class _Shape:
-    """Stands in a reply for an array that travels as blocks."""
+class _InBlocks:
+    """Stands in a reply for a field that travels as this many blocks."""
 
-    shape: tuple[int, ...]
+    count: int
+    shape: tuple[int, ...] | None
+    """None for changes to sums."""
+
+    def whole(self, parts: list[Any]) -> np.ndarray | SumChanges:
+        if self.shape is None:
+            return sum(parts, SumChanges())
+        return np.concatenate(parts).reshape(self.shape)
+
+    def nothing(self) -> int | SumChanges:
+        return SumChanges() if self.shape is None else 0
+
+
+def blocks_for(reply_bytes: int, senders: int, limit: int) -> int:
+    """The blocks to cut each reply into, and the tasks that add them. 0 if the driver can."""
+    if senders < 2 or senders * reply_bytes <= min(limit // 2, _DRIVER_BYTES):
+        return 0
+    return max(senders, reply_bytes // _BLOCK_BYTES)
+
+
+def cut_up(report: Report, blocks: int) -> Iterator[Message]:
+    """With 0 ``blocks``, the report goes whole. Otherwise each of its arrays goes in so many."""
+    if blocks and report.reply is not None:
+        key, source = 0, (report.index, report.part)
+        for name, value in report.reply._asdict().items():
+            parts: list[Any]
+            if isinstance(value, np.ndarray) and value.size:
+                parts, shape = np.array_split(value.reshape(-1), blocks), value.shape
+            elif isinstance(value, SumChanges) and value.parts:
+                parts, shape = list(value.by_range(-(-value.k // blocks))), None
+            else:
+                continue
+            for number, part in enumerate(parts):
+                key += 1
+                yield key, dumps(_Block(name, number, part, [source]))
+            stand_in = _InBlocks(len(parts), shape)
+            report = replace(report, reply=report.reply._replace(**{name: stand_in}))
+    yield 0, dumps(report)
 
 
 def add_blocks(messages: Iterable[Message]) -> Iterator[Message]:
-    sums: dict[int, Block] = {}
+    sums: dict[int, _Block] = {}
     for key, body in messages:
         if not key:
             yield key, body
@@ -196,25 +139,29 @@ def add_blocks(messages: Iterable[Message]) -> Iterator[Message]:
 
 
 def put_together(bodies: Iterable[bytes]) -> list[Report] | None:
-    """The reports, in order. The first reply gets the summed arrays, and the others get 0.
+    """The reports, in order. The first reply gets the summed blocks, and the others get nothing.
 
     None if a block does not hold exactly these replies, as when Spark ran a stage again in part.
     """
     messages = list(map(loads, bodies))
-    blocks = [each for each in messages if isinstance(each, Block)]
-    reports = [each for each in messages if not isinstance(each, Block)]
+    blocks = [each for each in messages if isinstance(each, _Block)]
+    blocks.sort(key=lambda each: each.number)
+    reports = [each for each in messages if not isinstance(each, _Block)]
     reports.sort(key=lambda each: (each.index, each.part))
     answered = [at for at, each in enumerate(reports) if each.reply is not None]
     sources = [(reports[at].index, reports[at].part) for at in answered]
     if any(sorted(block.sources) != sources for block in blocks):
         return None
     fields = reports[answered[0]].reply._asdict() if answered else {}
-    arrays = {name: np.zeros(v.shape) for name, v in fields.items() if isinstance(v, _Shape)}
-    for block in blocks:
-        arrays[block.field].reshape(-1)[block.start :][: len(block.values)] = block.values
-    if sum(len(block.values) for block in blocks) != sum(array.size for array in arrays.values()):
+    cut = {name: value for name, value in fields.items() if isinstance(value, _InBlocks)}
+    if len(blocks) != sum(each.count for each in cut.values()):
         return None
     for at in answered:
-        values = arrays if at == answered[0] else dict.fromkeys(arrays, 0)
+        values = {
+            name: each.whole([block.values for block in blocks if block.field == name])
+            if at == answered[0]
+            else each.nothing()
+            for name, each in cut.items()
+        }
         reports[at] = replace(reports[at], reply=reports[at].reply._replace(**values))
     return reports

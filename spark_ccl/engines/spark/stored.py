@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import secrets
 import time
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from pyspark.sql import DataFrame
 
@@ -14,14 +18,18 @@ from spark_ccl.engines.spark.cluster import Cluster
 from spark_ccl.engines.spark.failures import Changed, Refused
 from spark_ccl.engines.spark.files import Executor
 from spark_ccl.engines.spark.jobs import Parts, TokenTask, cached, messages_of, numbered
-from spark_ccl.engines.spark.messages import Report, check, loads, put_together
-from spark_ccl.engines.spark.sharing import PIECE_BYTES, is_connect, sending
-from spark_ccl.engines.spark.tasks import Call, Deliver, Ingest, Pieces, PointColumns, Serve
+from spark_ccl.engines.spark.messages import Report, blocks_for, check, put_together
+from spark_ccl.engines.spark.pickling import dumps, loads
+from spark_ccl.engines.spark.sharing import PIECE_BYTES, Sent, is_connect, sending
+from spark_ccl.engines.spark.tasks import Call, Deliver, Ingest, Pieces, PointColumns, Serve, Teams
+from spark_ccl.shard.operation import Division, Operation
 
 _RERUNS = 2
 """Times in a row that a task may run away from its partition before that is rebuilt."""
 _ATTEMPTS = 12
 _LEAST_VALUES = 1 << 17
+_TEAM_BYTES = 1 << 16
+"""A smaller operation or reply goes through Spark as quickly as through a file."""
 
 
 class StoredInput:
@@ -37,7 +45,8 @@ class StoredInput:
     ) -> None:
         self._cluster, self._column, self._seen = cluster, columns.name, seen
         self.name = f"{fit}-{secrets.token_hex(4)}"
-        tokens = messages_of(numbered(source), Ingest(columns, self.name, cluster.shard_bytes()))
+        ingest = Ingest(columns, self.name, cluster.shard_bytes(), cluster.room())
+        tokens = messages_of(numbered(source), ingest)
         try:
             self._cache = cluster.job("ingest", lambda: cached(tokens))
         except Exception as error:
@@ -49,12 +58,14 @@ class StoredInput:
         self._places: dict[int, Executor] = {}
         """Where each partition was last seen."""
         self._parts: dict[int, int] = {}
+        self._passes = itertools.count()
 
     def ingest(self) -> None:
         start = time.monotonic()
         self.tokens = list(map(loads, self._cluster.job("ingest", self._cache.collect)))
         self.seconds = time.monotonic() - start
         self._seen.update(token.executor for token in self.tokens)
+        self._places = {token.index: token.executor for token in self.tokens}
         check(self.tokens, self._column)
 
     def divide(self, cores: int, executors: Callable[[], int]) -> None:
@@ -78,40 +89,72 @@ class StoredInput:
         """The share of the rows on the executor that holds most."""
         load: Counter[Executor] = Counter()
         for token in self.tokens:
-            load[self._places.get(token.index, token.executor)] += token.info.rows
+            load[self._places[token.index]] += token.info.rows
         return max(load.values()) / load.total()
 
-    def run(self, body: bytes, block: int, folder: str | None, description: str) -> list[Report]:
-        """One report for each part, from the pickled operation. See ``Call`` for the rest."""
-        if len(body) > PIECE_BYTES and is_connect(self._cluster.session):
-            pieces = Pieces(secrets.token_hex(8), -(-len(body) // PIECE_BYTES))
-            return self._reports(Call(pieces, block), body, description)
-        with sending(self._cluster.session, body) as shared:
-            return self._reports(Call(shared, block, folder), body, description)
+    def run(self, operation: Operation[Any] | Division[Any], limit: int, name: str) -> list[Report]:
+        """One report for each part. The driver takes replies of ``limit`` bytes in all."""
+        body, session = dumps(operation), self._cluster.session
+        teams = Teams(
+            self.name,
+            next(self._passes),
+            self._teams(),
+            share_operation=len(body) > _TEAM_BYTES,
+            add_replies=operation.reply_bytes > _TEAM_BYTES,
+        )
+        if not (teams.share_operation or teams.add_replies):
+            teams = replace(teams, members={})
+        attempts = partial(self._reports, body, teams, operation.reply_bytes, limit, name)
+        if len(body) > PIECE_BYTES and is_connect(session):
+            return attempts(Pieces(secrets.token_hex(8), -(-len(body) // PIECE_BYTES)))
+        with sending(session, body, self.tasks) as sent:
+            return attempts(sent)
 
     def release(self) -> None:
         with suppress(Exception):  # The session may be what failed.
             self._cache.release()
 
-    def _reports(self, call: Call, body: bytes, description: str) -> list[Report]:
+    def _teams(self) -> dict[Executor, list[tuple[int, int]]]:
+        members: dict[Executor, list[tuple[int, int]]] = defaultdict(list)
+        for index, count in self._parts.items():
+            members[self._places[index]] += [(index, part) for part in range(count)]
+        return {executor: team for executor, team in members.items() if len(team) > 1}
+
+    def _reports(
+        self,
+        body: bytes,
+        teams: Teams,
+        reply_bytes: int,
+        limit: int,
+        description: str,
+        operation: Sent | Pieces,
+    ) -> list[Report]:
         """Only the parts that miss are run again, or rebuilt."""
         wanted = {(index, part) for index, count in self._parts.items() for part in range(count)}
-        done: list[Report] = []
+        running, done = set(wanted), []
         misses: Counter[int] = Counter()
         for _ in range(_ATTEMPTS):
-            if isinstance(call.operation, Pieces):
-                self._deliver(call.operation, body, wanted, description)
-            task = Serve(call, self._parts, frozenset(wanted))
-            bodies = self._job(task, wanted, len(wanted) if call.block else 0, description)
-            reports = put_together(bodies) or []
+            if isinstance(operation, Pieces):
+                self._deliver(operation, body, running, description)
+            joined = sum(max(len(running & set(team)) - 1, 0) for team in teams.members.values())
+            senders = len(running) - joined * teams.add_replies
+            call = Call(operation, blocks_for(reply_bytes, senders, limit))
+            task = Serve(call, self._parts, frozenset(running), teams)
+            reports = put_together(self._job(task, running, call.blocks, description)) or []
             self._seen.update(report.executor for report in reports)
             check(reports, self._column)
             self._places.update((report.index, report.executor) for report in reports)
             served = [report for report in reports if not report.trouble]
-            done += served
-            wanted -= {(report.index, report.part) for report in served}
+            # A team's replies come twice if a member ran again after the others had finished.
+            if len(wanted & _parts_of(served)) == len(served):
+                done += served
+                wanted -= _parts_of(served)
             if not wanted:
                 return sorted(done, key=lambda report: (report.index, report.part))
+            # A task that missed may yet complete its team. If none did, the others reply singly.
+            running = wanted & _parts_of(report for report in reports if report.trouble)
+            if not running:
+                running, teams = set(wanted), replace(teams, add_replies=False)
             away = {report.index for report in reports if report.trouble == "away"}
             misses.update(away - {report.index for report in served})
             lost = {report.index for report in reports if report.trouble == "lost"}
@@ -128,3 +171,7 @@ class StoredInput:
 
     def _job(self, task: TokenTask, wanted: Parts, reducers: int, description: str) -> list[bytes]:
         return self._cluster.job(description, lambda: self._cache.run(task, wanted, reducers))
+
+
+def _parts_of(reports: Iterable[Report]) -> set[tuple[int, int]]:
+    return {(report.index, report.part) for report in reports}

@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any, Literal
@@ -19,15 +20,19 @@ import pyarrow as pa
 from pyspark import TaskContext
 
 from spark_ccl.engines import machine
+from spark_ccl.engines.files import Lost, Partition, PartitionWriter
 from spark_ccl.engines.sample import Sample
-from spark_ccl.engines.spark.files import Executor, Lost, Partition, PartitionWriter, write_once
-from spark_ccl.engines.spark.messages import Message, Report, cut_up, dumps, loads
-from spark_ccl.engines.spark.sharing import Shared
+from spark_ccl.engines.spark.files import Executor, write_once
+from spark_ccl.engines.spark.messages import Message, Report, cut_up
+from spark_ccl.engines.spark.pickling import dumps, loads
+from spark_ccl.engines.spark.sharing import Sent
+from spark_ccl.engines.spark.store import FileStore
+from spark_ccl.engines.spark.team import hand_in
 from spark_ccl.errors import InputError
 from spark_ccl.kernels import machine_code
 from spark_ccl.shard.arrow import example_of, from_arrow, joined, unequal_lengths
 from spark_ccl.shard.info import DataInfo, fingerprint_of
-from spark_ccl.shard.operation import merged
+from spark_ccl.shard.operation import Division, Operation, merged
 from spark_ccl.shard.points import Points
 from spark_ccl.shard.shard import Shard
 
@@ -90,15 +95,26 @@ class Pieces:
 class Call:
     """An operation on its way to the tasks, and how they are to send its replies."""
 
-    operation: Shared[bytes] | Pieces
-    block: int = 0
-    """Cut arrays into blocks of this many values, for a shuffle to add up. 0 for no shuffle."""
-    folder: str | None = None
-    """Where to leave large arrays, if the driver can read the executors' disk."""
+    operation: Sent | Pieces
+    blocks: int = 0
+    """Cut each array into this many blocks, for a shuffle to add up. 0 for no shuffle."""
 
-    def messages(self, report: Report) -> list[Message]:
-        report = replace(report, machine_code=machine_code.newly_compiled())
-        return list(cut_up(report, self.block, self.folder))
+    def messages(self, *reports: Report) -> list[Message]:
+        return [message for report in reports for message in cut_up(report, self.blocks)]
+
+
+@dataclass(frozen=True)
+class Teams:
+    """How the tasks of each executor work together in one pass."""
+
+    ingest: str
+    number: int
+    """The pass's. Later passes have higher ones."""
+    members: dict[Executor, list[tuple[int, int]]]
+    """The partitions and parts that are expected on each executor that has several."""
+    share_operation: bool
+    """Whether the operation is unpickled and prepared once, and mapped by the other tasks."""
+    add_replies: bool
 
 
 @dataclass(frozen=True)
@@ -108,6 +124,8 @@ class Ingest:
     columns: PointColumns
     name: str
     shard_bytes: int
+    room: int | None
+    """See ``PartitionWriter``."""
 
     def __call__(self, batches: Batches) -> Iterator[Message]:
         filled = filter(len, batches)
@@ -122,7 +140,7 @@ class Ingest:
                 if writer is None:
                     report = replace(report, detail=example_of(points))
                     folder = report.executor.new_folder(self.name, report.index)
-                    writer = PartitionWriter(folder, self.shard_bytes)
+                    writer = PartitionWriter(folder, self.shard_bytes, self.room)
                 writer.append(points)
                 writing = False
             if writer is not None:
@@ -163,6 +181,7 @@ class Serve:
     call: Call
     parts: dict[int, int]
     wanted: frozenset[tuple[int, int]]
+    teams: Teams
 
     def __call__(self, token: bytes, part: int) -> list[Message]:
         stored: Report = loads(token)
@@ -173,30 +192,47 @@ class Serve:
         report, parts = Report(stored.index, part, stored.executor), self.parts[stored.index]
         if stored.executor != Executor.here():
             return self.call.messages(replace(report, trouble="away"))
+        teams = self.teams
+        team = teams.members.get(stored.executor, [])
         try:
             with stored.partition.locked(part, parts) as shards:
-                operation = self._operation(stored.partition)
-                if operation is None:
-                    return self.call.messages(replace(report, trouble="unsent"))
-                for shard in shards:
-                    report = _answered(report, operation, shard)
-                    # Parts are counted anew: a partition that is rebuilt may change its order.
-                    report = _counted(report, shard) if parts > 1 else report
+                folder = stored.executor.pass_folder(teams.ingest, teams.number) if team else None
+                load = partial(self._operation, stored.partition)
+                store = FileStore(folder) if folder and teams.share_operation else None
+                operation = store.once("operation", load) if store else load()
+                if isinstance(operation, Division):
+                    before = sum(n for index, n in self.parts.items() if index < stored.index)
+                    reply = operation(before + part, sum(self.parts.values()))
+                    report = replace(report, reply=reply)
+                else:
+                    for shard in shards:
+                        report = _answered(report, operation, shard)
+                        # Parts are counted anew: a partition that is rebuilt may change its order.
+                        report = _counted(report, shard) if parts > 1 else report
                 if parts == 1:
                     report = _describing(report, stored.partition)
                 # Inside the lock, since the reply may share memory with the state.
+                report = _with_new_code(report)
+                if folder and teams.add_replies and (stored.index, part) in team:
+                    return self.call.messages(*hand_in(report, team, folder))
                 return self.call.messages(report)
+        except _Unsent:
+            return self.call.messages(replace(report, trouble="unsent"))
         except (OSError, Lost) as error:
             return self.call.messages(_troubled(report, error))
 
-    def _operation(self, partition: Partition) -> Any:
+    def _operation(self, partition: Partition) -> Operation[Any] | Division[Any]:
         sent = self.call.operation
-        if isinstance(sent, Shared):
-            return loads(sent.value)
+        if isinstance(sent, Sent):
+            return loads(sent.body)
         try:
             return loads(b"".join(sent.path(partition, i).read_bytes() for i in range(sent.count)))
         except FileNotFoundError:
-            return None
+            raise _Unsent from None
+
+
+class _Unsent(Exception):
+    """Some of an operation's pieces did not reach this executor."""
 
 
 @dataclass(frozen=True)
@@ -209,9 +245,9 @@ class Streamed:
     def __call__(self, batches: Batches) -> Iterator[Message]:
         context = TaskContext.get()
         assert context is not None
-        assert isinstance(self.call.operation, Shared)
+        assert isinstance(self.call.operation, Sent)
         report = Report(context.partitionId(), memory=machine.memory())
-        operation = loads(self.call.operation.value)
+        operation = loads(self.call.operation.body)
         try:
             for points in self.columns.points(batches):
                 report = replace(report, detail=report.detail or example_of(points))
@@ -219,7 +255,7 @@ class Streamed:
                 report = _counted(_answered(report, operation, shard), shard)
         except InputError as error:
             report = _troubled(report, error)
-        yield from self.call.messages(report)
+        yield from self.call.messages(_with_new_code(report))
 
 
 @dataclass(frozen=True)
@@ -229,7 +265,7 @@ class Visit:
     names: tuple[str, ...] = ()
     hold: float = 0.0
     """Seconds to keep the core, so that the other tasks go to other executors."""
-    kernels: Shared[bytes] | None = None
+    kernels: Sent | None = None
     """Pickled machine code, which saves the executor compiling it."""
 
     def __call__(self) -> Iterator[Message]:
@@ -237,9 +273,13 @@ class Visit:
         for name in self.names:
             executor.delete(name)
         if self.kernels:
-            machine_code.keep(loads(self.kernels.value))
+            machine_code.keep(loads(self.kernels.body))
         time.sleep(self.hold)
         yield 0, dumps(executor)
+
+
+def _with_new_code(report: Report) -> Report:
+    return replace(report, machine_code=machine_code.newly_compiled())
 
 
 def _describing(report: Report, partition: Partition) -> Report:
@@ -252,7 +292,7 @@ def _counted(report: Report, shard: Shard) -> Report:
     return replace(report, info=info, fingerprint=report.fingerprint + fingerprint_of(shard))
 
 
-def _answered(report: Report, operation: Any, shard: Shard) -> Report:
+def _answered(report: Report, operation: Operation[Any], shard: Shard) -> Report:
     reply = operation(shard)
     return replace(report, reply=reply if report.reply is None else merged([report.reply, reply]))
 

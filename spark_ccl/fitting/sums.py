@@ -1,0 +1,59 @@
+"""The sums of every cluster, kept on the driver from the changes that the shards report."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spark_ccl.kernels import summing
+from spark_ccl.kernels.layout import Sums
+from spark_ccl.shard.points import frozen
+from spark_ccl.shard.sums import SumChanges, zero_sums
+
+_COLLAPSE = 1e-6
+"""A sum that falls to this share of its peak has lost digits, and must be taken again."""
+_ROUNDING = 1e-14
+
+
+class RunningSums:
+    def __init__(self, k: int, d: int) -> None:
+        self.sums = zero_sums(k, d)
+        self._scatter, self._peak_weights, self._peak_costs = np.zeros((3, k))
+
+    def replace(self, centers: np.ndarray, whole: SumChanges, clusters: np.ndarray) -> None:
+        """Take the sums of these ``clusters`` (k,) bool from a pass that counted them anew."""
+        if clusters.all():
+            for array in self.sums:
+                array.fill(0)
+            whole.add_to(self.sums)
+        else:
+            counted = whole.add_to(zero_sums(*centers.shape))
+            for array, new in zip(self.sums, counted, strict=True):
+                array[clusters] = new[clusters]
+        self._peak_weights[clusters] = self._peak_costs[clusters] = 0
+        self._remember(centers)
+
+    def add(self, centers: np.ndarray, changes: SumChanges) -> np.ndarray:
+        """Follow a pass at new ``centers``. Gives the clusters that must now be counted anew."""
+        sums = self.sums
+        # A cluster's scatter about its mean does not depend on its center, so it carries over.
+        sums.costs[:] = self._scatter
+        summing.shift_costs(frozen(centers), sums, 1.0)
+        np.maximum(self._peak_costs, sums.costs, out=self._peak_costs)
+        changes.add_to(sums)
+        empty = np.flatnonzero(sums.sizes == 0)
+        for array in (*sums, self._peak_weights, self._peak_costs):
+            array[empty] = 0
+        self._remember(centers)
+        lost_cost = sums.costs < _COLLAPSE * self._peak_costs
+        # The cost of identical rows may never be more than the rounding of their mean.
+        suspects = np.flatnonzero(lost_cost)
+        rounding = _ROUNDING**2 * sums.weights[suspects] * (centers[suspects] ** 2).sum(axis=1)
+        lost_cost[suspects] = self._peak_costs[suspects] > rounding
+        return lost_cost | (sums.weights < _COLLAPSE * self._peak_weights)
+
+    def _remember(self, centers: np.ndarray) -> None:
+        np.maximum(self._peak_weights, self.sums.weights, out=self._peak_weights)
+        np.maximum(self._peak_costs, self.sums.costs, out=self._peak_costs)
+        self._scatter[:] = self.sums.costs
+        scatter: Sums = self.sums._replace(costs=self._scatter)
+        summing.shift_costs(frozen(centers), scatter, -1.0)
