@@ -57,7 +57,7 @@ def _wants_spark(request: Request, console: Console) -> bool:
         return False
     if any(name in os.environ for name in _ON_A_CLUSTER):
         return True
-    from spark_ccl.inputs.files import local_files
+    from spark_ccl.inputs.listing import local_files
 
     name = request.source.name
     return (

@@ -13,16 +13,17 @@ from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from py4j.protocol import Py4JError
-from pyspark import SparkConf, SparkContext
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from spark_ccl.cli.console import Console
 from spark_ccl.engines.spark.failures import explained
 from spark_ccl.errors import ClusterError
+from spark_ccl.storage.java import Py4JError
 
 if TYPE_CHECKING:
+    from pyspark import SparkConf
+
     from spark_ccl.inputs.table import Loader
 
 _FOR_THE_DRIVER = (
@@ -68,6 +69,13 @@ def _own_session(console: Console, verbose: bool, catalog: bool) -> Iterator[Spa
     if "SPARK_REMOTE" in os.environ or "DATABRICKS_RUNTIME_VERSION" in os.environ:
         yield SparkSession.builder.getOrCreate()
         return
+    try:
+        from pyspark import SparkContext
+    except ImportError:
+        raise ClusterError(
+            "The pyspark-client package cannot start Spark. Set SPARK_REMOTE to a server, as in "
+            "sc://HOST:15002, or pass --engine local."
+        ) from None
     submitted = "PYSPARK_GATEWAY_PORT" in os.environ
     if not submitted:
         _check_java()
@@ -88,6 +96,8 @@ def _own_session(console: Console, verbose: bool, catalog: bool) -> Iterator[Spa
 
 
 def _conf(verbose: bool, catalog: bool) -> SparkConf:
+    from pyspark import SparkConf, SparkContext
+
     conf = SparkConf().setIfMissing("spark.app.name", "spark-ccl")
     # Spark's default, INT96, would hand other readers a time without its zone.
     conf.setIfMissing("spark.sql.parquet.outputTimestampType", "TIMESTAMP_MICROS")

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from typing import TypeVar
+from typing import Self, TypeVar
 
 from spark_ccl.engines import machine
 from spark_ccl.engines.engine import Limit
@@ -16,26 +17,62 @@ from spark_ccl.shard.points import Points, concatenated
 from spark_ccl.shard.shard import Shard
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 _LEAST_ROWS = 4000
 """Fewer rows than this are not worth a thread's wake-up."""
 _MOST_ROWS = 1 << 30
 
 
-class LocalEngine:
+class ThreadedEngine(ABC):
+    """What the engines in this process share, wherever their shards are."""
+
+    info: DataInfo
+    whole: DataInfo
+
+    def __init__(self, threads: int) -> None:
+        # The calling thread does a share of the work too.
+        self._threads = ThreadPoolExecutor(max(threads - 1, 1), "spark_ccl")
+        self.memory = machine.memory()
+        self.limit = Limit(self.memory, "use a machine with more memory")
+
+    @abstractmethod
+    def run(self, operation: Operation[Reply], description: str = "") -> Reply: ...
+
+    def run_on_all(self, operation: Operation[Reply], description: str = "") -> Reply:
+        return self.run(operation, description)
+
+    def file(self, uri: str) -> None:
+        return None
+
+    def close(self) -> None:
+        self._threads.shutdown()
+
+    def _each(self, work: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+        others = [self._threads.submit(work, item) for item in items[1:]]
+        return [work(items[0]), *(other.result() for other in others)]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+
+class LocalEngine(ThreadedEngine):
+    """For points that are in memory, or mapped into it as one array."""
+
     def __init__(
         self, points: Points, shards: int | None = None, sample: int | None = None, seed: int = 0
     ) -> None:
         self.info = self.whole = DataInfo.of(points)
-        self.shards = self._all = _divided(points, shards)
-        self._threads = ThreadPoolExecutor(max(len(self.shards) - 1, 1), "spark_ccl")
-        self.memory = machine.memory()
-        self.limit = Limit(self.memory, "use a machine with more memory")
+        self.shards = self._all = divided(points, shards)
+        super().__init__(len(self.shards))
         if sample is not None and sample < len(points):
             chosen = Sample.of(self.run(SummarizeKeys(seed)), sample, seed)
             held = concatenated(self._each(chosen, self._all)) if chosen else points
             if len(held) < len(points):
-                self.info, self.shards = DataInfo.of(held), _divided(held, shards)
+                self.info, self.shards = DataInfo.of(held), divided(held, shards)
                 self._all = [Shard(shard.points, transient=True) for shard in self._all]
 
     def run(self, operation: Operation[Reply], description: str = "") -> Reply:
@@ -44,21 +81,8 @@ class LocalEngine:
     def run_on_all(self, operation: Operation[Reply], description: str = "") -> Reply:
         return merged(self._each(operation, self._all))
 
-    def file(self, uri: str) -> None:
-        return None
 
-    def _each(self, work: Callable[[Shard], T], shards: list[Shard]) -> list[T]:
-        others = [self._threads.submit(work, shard) for shard in shards[1:]]
-        return [work(shards[0]), *(other.result() for other in others)]
-
-    def __enter__(self) -> LocalEngine:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self._threads.shutdown()
-
-
-def _divided(points: Points, count: int | None) -> list[Shard]:
+def divided(points: Points, count: int | None = None) -> list[Shard]:
     n = len(points)
     count = count or max(min(machine.cores(), n // _LEAST_ROWS), n // _MOST_ROWS + 1)
     cuts = sorted({n * part // count for part in range(count + 1)})

@@ -161,13 +161,16 @@ def dataset_for_model(table: Table, asked: Selection, saved: SavedModel) -> Data
         )
     if asked.missing in ("error", "drop"):
         preparation = replace(preparation, missing=asked.missing, fills=None)
-    features, profile = _features(table, preparation, None, first, fitting=False)
+    weight = asked.weight_col and table.schema.named(asked.weight_col, "--weight-col")
+    checks.check_single_values(table.schema, [weight] if weight else [])
+    features, profile = _features(table, preparation, weight, first, fitting=False)
     if features.dimensions != saved.centers.shape[1]:
         raise InputError(
             f"Column {features.name!r} has {features.dimensions:,} values a row but the model has "
             f"{saved.centers.shape[1]:,}. Build it as for the fit."
         )
-    return Dataset(table, profile, features, {}, _dropped(table, profile, features))
+    left_out = {weight: "the weights"} if weight else {}
+    return Dataset(table, profile, features, left_out, _dropped(table, profile, features))
 
 
 def _first_rows(

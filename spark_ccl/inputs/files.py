@@ -1,18 +1,16 @@
-"""Which files a path means, and the bytes of a file or of a part of one."""
+"""The bytes of a file, or of a part of one."""
 
 from __future__ import annotations
 
 import bz2
-import glob
 import gzip
 import io
 import lzma
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 from zipfile import BadZipFile
@@ -38,8 +36,6 @@ _UNPACKERS: dict[str, Callable[[Any], Any]] = {
     ".zst": _zstd,
     ".zstd": _zstd,
 }
-_DESCRIPTIONS = re.compile(r"(?i)(readme|licen[cs]e)(\.\w+)?|.*\.md|thumbs\.db")
-_HUGGING_FACE = re.compile(r"state\.json|dataset_(info|infos|dict)\.json|cache-\w+\.arrow")
 
 
 class Part(NamedTuple):
@@ -47,80 +43,6 @@ class Part(NamedTuple):
 
     file: str
     start: int = 0
-
-
-@dataclass(frozen=True)
-class Files:
-    """The input's files, in the order in which they are read."""
-
-    source: str
-    paths: list[str]
-    head: Callable[[str], bytes]
-    """A file's first ``HEAD_BYTES``, decompressed."""
-    root: str
-    """The folder whose path the files' paths start with."""
-    whole_folder: bool
-    """Whether the user named that folder, and not a file or a glob."""
-
-    @classmethod
-    def of(
-        cls, source: str, paths: Iterable[str], head: Callable[[str], bytes], root: str
-    ) -> Files:
-        """``root`` is the full path that ``source`` stands for, which may be a glob or a file."""
-        found = sorted(paths, key=counting_order)
-        data = [path for path in found if not _DESCRIPTIONS.fullmatch(_name(path))]
-        if any(re.fullmatch(r"data-\d+-of-\d+\.arrow", _name(path)) for path in data):
-            data = [path for path in data if not _HUGGING_FACE.fullmatch(_name(path))]
-        elif any(path.endswith((".arrow", ".parquet")) for path in data):
-            data = [path for path in data if not _name(path).startswith("dataset_info")]
-        data = found if len(found) == 1 else data
-        if not data:
-            raise InputError(
-                f"The input is empty: {source} holds no data. Files whose names start with _ or . "
-                "are skipped."
-            )
-        folder = root.rstrip("/") + "/"
-        shared = os.path.commonprefix([folder, *data])  # noqa: RUF071  (it is cut at a slash)
-        return cls(source, data, head, shared[: shared.rfind("/") + 1], shared == folder)
-
-
-def local_files(source: str, path: str) -> Files:
-    """The files at a local path, by Spark's rules."""
-    if os.path.isdir(os.path.join(path, "_delta_log")):
-        raise delta_unnamed(source)
-    if os.path.exists(path):
-        roots = [path]
-    else:
-        matches = {each for one in _without_braces(path) for each in glob.glob(one, recursive=True)}
-        if not (roots := [each for each in matches if not _hidden(_name(each))]):
-            raise no_such_input(source)
-    paths = {file for root in roots for file in _below(root) if os.path.getsize(file)}
-    return Files.of(source, paths, lambda file: OnDisk(Part(file)).head(), path)
-
-
-def _without_braces(pattern: str) -> list[str]:
-    """Hadoop's globs offer choices as {a,b}, and Python's do not."""
-    if not (found := re.search(r"\{([^{}]*)\}", pattern)):
-        return [pattern]
-    whole = [pattern[: found.start()] + one + pattern[found.end() :] for one in found[1].split(",")]
-    return [each for one in whole for each in _without_braces(one)]
-
-
-def _below(path: str) -> Iterator[str]:
-    if not os.path.isdir(path):
-        yield path
-        return
-    for name in os.listdir(path):
-        if not _hidden(name):
-            yield from _below(os.path.join(path, name))
-
-
-def _hidden(name: str) -> bool:
-    return name.startswith(".") or (name.startswith("_") and "=" not in name)
-
-
-def _name(path: str) -> str:
-    return path.rpartition("/")[2]
 
 
 def counting_order(path: str) -> tuple[list[Any], str]:
@@ -141,6 +63,9 @@ def extension(file: str) -> str:
 
 class Content:
     """A part's bytes, decompressed. Subclasses say where they come from."""
+
+    is_cut = False
+    """Whether other parts have some of the file's rows."""
 
     def __init__(self, part: Part) -> None:
         self.part, self.file = part, part.file
@@ -184,7 +109,7 @@ class OnDisk(Content):
 
     def __init__(self, part: Part, stop: int | None = None) -> None:
         super().__init__(part)
-        self._stop = stop
+        self._stop, self.is_cut = stop, stop is not None
 
     def _raw(self) -> Any:
         return open(self.file, "rb")
@@ -252,9 +177,3 @@ def no_such_input(source: str) -> InputError:
 
 def no_rows(source: str) -> InputError:
     return InputError(f"The input is empty: {source} has no rows of data.")
-
-
-def delta_unnamed(source: str) -> InputError:
-    return InputError(
-        f"{source} is a Delta table, whose files include deleted rows. Pass --format delta."
-    )

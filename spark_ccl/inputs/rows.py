@@ -16,9 +16,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spark_ccl.inputs.files import Content, Files, Part, damage_explained, no_rows
+from spark_ccl.inputs.files import Content, Part, damage_explained, no_rows
 from spark_ccl.inputs.formats.format import SKIPPED, Extent, Format
 from spark_ccl.inputs.formats.libsvm import SPARK_TYPES, spark_field
+from spark_ccl.inputs.listing import Files
 from spark_ccl.inputs.names import distinct
 from spark_ccl.inputs.table import Batch, Schema
 from spark_ccl.inputs.vectors import is_list, is_vector, widened
@@ -30,7 +31,7 @@ _SPARK_NAMES = {"int32": "integer", "int64": "long", "date32[day]": "date", "str
 
 
 def extent_of(format: Format, content: Content) -> Extent:
-    with damage_explained(content.file, format.name):
+    with format.damage_explained(content.file):
         return format.extent(content)
 
 
@@ -43,7 +44,7 @@ class FileRows:
     folders: pa.Schema
     origin: tuple[str, ...]
     before: dict[Part, int]
-    """The rows of each part's file that lie before it."""
+    """The parts in order, each with the rows of its file that lie before it."""
     count: int | None
 
     @staticmethod
@@ -52,7 +53,7 @@ class FileRows:
 
     @classmethod
     def of(cls, format: Format, files: Files, extents: dict[Part, Extent] | None) -> FileRows:
-        own, count, before = format.fixed_schema, None, {}
+        own, count, before = format.fixed_schema, None, dict.fromkeys(extents or (), 0)
         if extents is not None:
             if not (filled := [each.schema for each in extents.values() if each.rows]):
                 raise no_rows(files.source)
@@ -84,7 +85,7 @@ class FileRows:
         return Schema(files.source, self.format.name, types, dialect, remark, self.origin)
 
     def read(self, content: Content, columns: list[str] | None = None) -> Iterator[Batch]:
-        with damage_explained(content.file, self.format.name):
+        with self.format.damage_explained(content.file):
             found = self.format.read(content, self.own, columns)
             yield from self.completed(content.part, found, columns)
 
@@ -96,28 +97,26 @@ class FileRows:
         schema = pa.schema([field for field in whole if field.name in wanted], whole.metadata)
         constants = {**self._folders(part.file)}
         constants |= zip(self.origin[:1], [part.file.removeprefix(self.root)], strict=False)
-        for data in filter(len, found):
+        for data in (some for each in found for some in _slices(each)):
+            data = self.format.conformed(data, self.own)
             held = dict(zip(data.schema.names, data.columns, strict=True))
             if self.origin:
                 first = self.before.get(part, 0) + seen
                 held[self.origin[1]] = pa.array(np.arange(first, first + len(data)))
-            arrays = [_column(field, held, constants, len(data)) for field in schema]
+            with damage_explained(part.file, self.format.name):
+                arrays = [_column(field, held, constants, len(data)) for field in schema]
             batch = Batch.after(seen, part, pa.RecordBatch.from_arrays(arrays, schema=schema))
             seen = batch.end
             yield _without_blank_rows(batch, data) if self.format.keeps_blank_rows else batch
 
-    def in_slices(self, batches: Iterable[Batch]) -> Iterator[Batch]:
-        """Small enough to convert, and with no float16 from a matrix, as Spark cannot read it."""
-        for part, data, numbers, end in batches:
-            step = min(_BATCH_ROWS, 1 + _BATCH_BYTES * len(data) // max(1, data.nbytes))
-            for start in range(0, len(data) or 1, step):
-                some = data.slice(start, step)
-                if self.format.has_no_ids and any(map(_is_half, some.schema.types)):
-                    arrays = [
-                        widened(c, np.float32) if _is_half(c.type) else c for c in some.columns
-                    ]
-                    some = pa.record_batch(arrays, some.schema.names)
-                yield Batch(part, some, numbers[start : start + step], end)
+    def without_halves(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        """With no float16 from a matrix, as Spark cannot read it."""
+        for batch in batches:
+            data = batch.data
+            if self.format.has_no_ids and any(map(_is_half, data.schema.types)):
+                arrays = [widened(c, np.float32) if _is_half(c.type) else c for c in data.columns]
+                data = pa.record_batch(arrays, data.schema.names)
+            yield batch._replace(data=data)
 
     def _folders(self, file: str) -> dict[str, str | None]:
         return _folder_values(file.removeprefix(self.root))
@@ -131,6 +130,12 @@ class FileRows:
             metadata[SPARK_TYPES] = json.dumps(stated).encode()
         # One file may have no nulls where another has some.
         return pa.schema([field.with_nullable(True) for field in (*self.own, *added)], metadata)
+
+
+def _slices(data: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
+    """Small enough to convert."""
+    step = min(_BATCH_ROWS, 1 + _BATCH_BYTES * len(data) // max(1, data.nbytes))
+    return (data.slice(start, step) for start in range(0, len(data), step))
 
 
 def _is_half(kind: pa.DataType) -> bool:

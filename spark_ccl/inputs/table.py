@@ -88,6 +88,21 @@ class Schema:
             for path, leaf in leaves(kind)
         }
 
+    @cached_property
+    def fields(self) -> dict[str, VectorColumn]:
+        """The single values inside objects, by names such as ``payload.text``."""
+        return {
+            leaf.name: leaf
+            for leaf, kind in self.leaves.items()
+            if leaf.path and leaf.name not in self.types
+            if kind_of(kind) in (Kind.TEXT, Kind.NUMBER)
+        }
+
+    @cached_property
+    def field_kinds(self) -> dict[str, Kind]:
+        """Of the columns, and then of the ``fields``."""
+        return self.kinds | {name: kind_of(self.leaves[at]) for name, at in self.fields.items()}
+
     @property
     def decimal(self) -> str | None:
         return self.dialect.decimal if self.dialect else None
@@ -107,12 +122,22 @@ class Schema:
     def named(self, name: str, flag: str) -> str:
         if found := self.find(name):
             return found
+        if leaf := self.find_leaf(name):
+            raise InputError(
+                f"{flag} takes whole columns, and {name!r} is a field inside {leaf.column!r}. "
+                "Name the column, or save the field as a column of its own."
+            )
         close = get_close_matches(name, [leaf.name for leaf in self.leaves], n=1)
         advice = f" Did you mean {close[0]!r}?" if close else ""
         raise InputError(
             f"{flag} names {name!r}, but {self.source} has no such column.{advice} "
             f"It has: {listed(list(self.kinds))}."
         )
+
+    def named_field(self, name: str, flag: str) -> str:
+        """A column, or one of the ``fields``."""
+        leaf = None if self.find(name) else self.find_leaf(name)
+        return leaf.name if leaf and leaf.name in self.fields else self.named(name, flag)
 
     def all_named(self, items: list[str], flag: str) -> list[str]:
         """An item is a list of names parted by commas, unless it is one column's name."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import json
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,34 +12,26 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from spark_ccl.errors import ClusterError, ClusteringWarning
 from spark_ccl.inputs.dataset import Dataset
 from spark_ccl.inputs.features import Features
 from spark_ccl.inputs.names import distinct
-from spark_ccl.inputs.numbers import as_numbers
 from spark_ccl.labelling.labeller import Labeller
+from spark_ccl.outputs.columns import OutputColumns, kept_columns
 from spark_ccl.outputs.options import OutputOptions
+from spark_ccl.outputs.stats import StatsPlan
 from spark_ccl.saved.model import SavedModel
 
 _ADDED = ["prediction", "distance", "nearest", "nearest_distances"]
-_SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
-_SPARK_TYPES = [
-    "integer",
-    "double",
-    {"type": "array", "elementType": "integer", "containsNull": True},
-    {"type": "array", "elementType": "double", "containsNull": True},
-]
 
 
 @dataclass(frozen=True, eq=False)
 class Assignments:
     model: SavedModel
     features: Features
-    added: list[str]
-    """The names of the new columns."""
+    columns: OutputColumns
     nearest: int
     """How many centers to list for each row; 0 for no list."""
-    numeric: dict[str, bool]
-    """The text columns that are written as numbers, and whether as whole ones."""
     format: str
     rows: int
 
@@ -59,8 +51,14 @@ class Assignments:
         for wanted, name in zip(usual, added, strict=True):
             if name != wanted:
                 warn(f"The input has a column called {wanted}, so the new one is called {name}.")
-        numeric, format = dataset.numeric, options.output_format
-        return cls(model, dataset.features, added, nearest, numeric, format, dataset.rows)
+        schema, features = dataset.schema, dataset.features
+        kept = kept_columns(schema, options)
+        columns = OutputColumns(kept, added, dataset.numeric, features.decimal, schema.fields)
+        return cls(model, features, columns, nearest, options.output_format, dataset.rows)
+
+    @property
+    def added(self) -> list[str]:
+        return self.columns.added
 
     @cached_property
     def labeller(self) -> Labeller:
@@ -71,26 +69,28 @@ class Assignments:
         """The new columns, for a batch that holds the features as the input has them."""
         return self.labeller(self.features.rows(data))
 
+    def needed(self, plan: StatsPlan | None) -> list[str]:
+        """The input's columns that must be read."""
+        measured = self.columns.stats_columns(plan)
+        names = dict.fromkeys([*self.columns.kept, *self.features.columns, *measured])
+        return [name for name in names if name not in self.added]
+
     def joined(self, data: pa.RecordBatch, labels: pa.StructArray) -> pa.RecordBatch:
-        names = data.schema.names
-        columns = [self._typed(name, data.column(name)) for name in names]
-        joined = pa.record_batch([*columns, *labels.flatten()], [*names, *self.added])
-        return joined.replace_schema_metadata(self._spark_metadata(data.schema))
+        """The labelled rows, with every column that was read."""
+        names = [*data.schema.names, *self.added]
+        joined = pa.record_batch([*data.columns, *labels.flatten()], names)
+        return joined.replace_schema_metadata(data.schema.metadata)
 
-    def _typed(self, name: str, column: pa.Array) -> pa.Array:
-        if name not in self.numeric:
-            return column
-        return as_numbers(column, self.features.decimal, whole=self.numeric[name])
-
-    def _spark_metadata(self, schema: pa.Schema) -> dict[bytes, str]:
-        """Spark's own note of the input's types, by which it knows a vector column again."""
-        stored = (schema.metadata or {}).get(_SPARK_SCHEMA)
-        fields = json.loads(stored)["fields"] if stored else []
-        if [field["name"] for field in fields] != schema.names:
-            return {}
-        for name, kind in zip(self.added, _SPARK_TYPES, strict=False):
-            fields.append({"name": name, "type": kind, "nullable": True, "metadata": {}})
-        return {_SPARK_SCHEMA: json.dumps({"type": "struct", "fields": fields})}
+    def check_count(self, written: int, folder: str) -> None:
+        counts = f"{self.rows:,} rows were read, but {written:,} were written"
+        if written < self.rows:
+            raise ClusterError(
+                f"{counts} to {folder}. Check that the input did not change during the job, and on "
+                "a cluster that all the machines share the output folder."
+            )
+        if written > self.rows:
+            message = f"{counts}, so the input grew during the job. The counts shown are too low."
+            warnings.warn(message, ClusteringWarning, stacklevel=1)
 
 
 def write_parquet(file: Any, first: pa.RecordBatch, rest: Iterable[pa.RecordBatch]) -> None:

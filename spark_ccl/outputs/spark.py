@@ -7,12 +7,13 @@ that ran twice counts once, and Spark Connect works alike.
 from __future__ import annotations
 
 import pickle
-import re
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial, reduce
 from pathlib import Path
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark import StorageLevel
 from pyspark.errors import PySparkException
@@ -22,12 +23,14 @@ from pyspark.sql import types as T
 
 from spark_ccl.engines.spark.columns import features_column
 from spark_ccl.engines.spark.sharing import share
-from spark_ccl.inputs.spark.locations import address
+from spark_ccl.inputs.spark.locations import address, escaped
 from spark_ccl.inputs.spark.tables import SparkTable, TypedTable, described, for_arrow
 from spark_ccl.ml.columns import quoted
 from spark_ccl.ml.transform import NewColumns, with_labels_from
 from spark_ccl.outputs import tasks
 from spark_ccl.outputs.assignments import Assignments
+from spark_ccl.outputs.columns import OutputColumns
+from spark_ccl.outputs.spark_arrival import rows_in
 from spark_ccl.outputs.stats import LONGEST_EXAMPLE, ClusterStats, StatsPlan
 from spark_ccl.storage.location import Location, local_path
 
@@ -42,27 +45,37 @@ _MERGERS = 8
 def write(
     table: SparkTable, assignments: Assignments, folder: Location, plan: StatsPlan | None
 ) -> ClusterStats | None:
-    session, format = table.df.sparkSession, assignments.format
-    path, names = address(session, folder), [*table.schema.kinds, *assignments.added]
+    session, format, columns = table.df.sparkSession, assignments.format, assignments.columns
+    path, measured = address(session, folder), columns.stats_columns(plan)
     small = format == "parquet" and assignments.rows <= DRIVER_ROWS
-    here = local_path(path) if small else None
+    here = local_path(path) if small and {*measured} <= {*columns.names} else None
     on_spark = None if here else plan
     with described(session, "label the rows and write them"):
+        if isinstance(table, TypedTable):
+            names = list(dict.fromkeys([*columns.names, *measured]))
+            df = _labelled(table, assignments).select(*map(quoted, names))
         if isinstance(table, TypedTable) and format == "parquet":
-            stats = _write_columns(_labelled(table, assignments), path, on_spark)
+            stats = _write_columns(df, columns, path, on_spark)
         else:
             if isinstance(table, TypedTable):
-                df = _labelled(table, assignments)
-                df, labelled = for_arrow(df, df.columns), partial(tasks.named, names)
+                df, labelled = for_arrow(df, names), partial(tasks.named, names)
             else:
-                df, decode = table.encoded(list(table.schema.kinds))
+                df, decode = table.encoded(assignments.needed(plan))
                 labelled = partial(tasks.label_rows, decode, share(session, assignments))
-            df = df.mapInArrow(partial(tasks.encode, labelled, format, on_spark), tasks.ENCODED)
-            stats = _write_encoded(df, assignments, names, folder, on_spark)
+            task = partial(tasks.encode, labelled, columns, format, on_spark)
+            stats = _write_encoded(
+                df.mapInArrow(task, tasks.ENCODED), assignments, folder, on_spark
+            )
+    assignments.check_count(rows_in(session, folder, format), str(folder))
     if plan is None or not here:
         return stats
-    files = map(pq.ParquetFile, sorted(Path(here).glob("part-*.parquet")))
-    return plan.over(data for file in files for data in file.iter_batches(columns=plan.columns))
+    return plan.over(columns.for_stats(data, plan) for data in _read_back(here, measured))
+
+
+def _read_back(folder: str, columns: list[str]) -> Iterator[pa.RecordBatch]:
+    for path in sorted(Path(folder).glob("part-*.parquet")):
+        with pq.ParquetFile(path) as file:
+            yield from file.iter_batches(columns=columns)
 
 
 def _labelled(table: TypedTable, assignments: Assignments) -> DataFrame:
@@ -81,28 +94,47 @@ def _labelled(table: TypedTable, assignments: Assignments) -> DataFrame:
     )
 
 
-def _write_columns(df: DataFrame, path: str, plan: StatsPlan | None) -> ClusterStats | None:
+def _write_columns(
+    df: DataFrame,
+    columns: OutputColumns,
+    path: str,
+    plan: StatsPlan | None,
+) -> ClusterStats | None:
     """By Spark's own Parquet writer. The stats take one more job, over a few of the columns."""
     # Parquet has no type for a column of nothing but nulls.
     untyped = [field.name for field in df.schema if isinstance(field.dataType, T.NullType)]
     if untyped:
         df = df.withColumns({name: F.col(quoted(name)).cast("string") for name in untyped})
-    df.write.parquet(path)
-    if plan is None:
-        return None
-    no_glob = re.sub(r"([][{}*?\\])", r"\\\1", path)
-    rows = for_arrow(df.sparkSession.read.schema(df.schema).parquet(no_glob), plan.columns)
-    texts = [field.name for field in rows.schema if isinstance(field.dataType, T.StringType)]
-    if texts:
-        rows = rows.withColumns({name: F.substring(name, 1, LONGEST_EXAMPLE) for name in texts})
-    task = partial(tasks.encode, partial(tasks.named, plan.columns), None, plan)
-    return _merged(rows.mapInArrow(task, tasks.ENCODED), plan)
+    all_written = df.columns == columns.names
+    with _cached(df, unless=all_written) as df:
+        df.select(*map(quoted, columns.names)).write.parquet(path)
+        if plan is None:
+            return None
+        if all_written:
+            df = df.sparkSession.read.schema(df.schema).parquet(escaped(path))
+        measured = columns.stats_columns(plan)
+        rows = for_arrow(df, measured)
+        texts = [field.name for field in rows.schema if isinstance(field.dataType, T.StringType)]
+        if texts:
+            rows = rows.withColumns({name: F.substring(name, 1, LONGEST_EXAMPLE) for name in texts})
+        task = partial(tasks.encode, partial(tasks.named, measured), columns, None, plan)
+        return _merged(rows.mapInArrow(task, tasks.ENCODED), plan)
+
+
+@contextmanager
+def _cached(df: DataFrame, unless: bool) -> Iterator[DataFrame]:
+    """Serverless platforms refuse to cache. There the rows are labelled twice."""
+    with ExitStack() as stack:
+        if not unless:
+            with suppress(PySparkException):
+                df = df.persist(StorageLevel.DISK_ONLY)
+                stack.callback(df.unpersist)
+        yield df
 
 
 def _write_encoded(
     df: DataFrame,
     assignments: Assignments,
-    names: list[str],
     folder: Location,
     plan: StatsPlan | None,
 ) -> ClusterStats | None:
@@ -110,13 +142,9 @@ def _write_encoded(
 
     Spark's text writer carries the bytes, so any file system and its commit protocol serve.
     """
-    cached, stats, path = False, None, address(df.sparkSession, folder)
-    try:
-        if plan is not None:
-            # Serverless platforms refuse to cache. There the rows are labelled twice.
-            with suppress(PySparkException):
-                df, cached = df.persist(StorageLevel.DISK_ONLY), True
-            stats = _merged(df, plan)
+    path, names = address(df.sparkSession, folder), assignments.columns.names
+    with _cached(df, unless=plan is None) as df:
+        stats = None if plan is None else _merged(df, plan)
         blocks = df.where("value IS NOT NULL").select("value")
         if assignments.format == "csv":
             blocks = blocks.coalesce(1) if assignments.rows <= SHEET_ROWS else blocks
@@ -125,10 +153,8 @@ def _write_encoded(
         else:
             # Every Parquet file ends in "PAR1".
             blocks.write.option("maxRecordsPerFile", 1).text(path, compression="none", lineSep="1")
-    finally:
-        if cached:
-            df.unpersist()
-    parts = sorted(name for name in folder.names() if name.startswith("part-"))
+    found = folder.names() if folder.exists() else []
+    parts = sorted(name for name in found if name.startswith("part-"))
     for name in parts:
         (folder / f".{name}.crc").remove()
     # Spark's first task leaves a file even if it had no rows, and an empty one is not Parquet.

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from spark_ccl.outputs import sheet
 from spark_ccl.outputs.assignments import Assignments, write_parquet
+from spark_ccl.outputs.columns import OutputColumns
 from spark_ccl.outputs.stats import ClusterStats, StatsPlan
 
 Batches = Iterator[pa.RecordBatch]
@@ -37,6 +38,7 @@ def named(names: list[str], batches: Batches) -> Batches:
 
 def encode(
     labelled: Callable[[Batches], Batches],
+    columns: OutputColumns,
     format: str | None,
     plan: StatsPlan | None,
     batches: Batches,
@@ -50,8 +52,8 @@ def encode(
     def rows() -> Batches:
         for data in filter(len, labelled(batches)):
             if stats is not None:
-                stats.add(data)
-            yield data
+                stats.add(columns.for_stats(data, stats.plan))
+            yield columns.written(data) if format else data
 
     waiting = rows()
     for data in waiting:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from spark_ccl.shard.points import NOTHING, Points, concatenated
 from spark_ccl.shard.validation import Naming, sparse_rows, validated
 
 _HELD_AS_THEY_ARE = tuple(map(pa.from_numpy_dtype, DENSE_TYPES))
+_GATHERED_VALUES = 1 << 20
+_GATHERED_ROWS = 1 << 16
 _ALWAYS_DENSE = 64
 _DENSE_SHARE = 8
 """Rows this short, or with one value in this many set, are faster dense and not much larger."""
@@ -70,6 +73,29 @@ def joined(parts: list[Points], name: str) -> Points:
         if part.dimensions != parts[0].dimensions:
             raise unequal_lengths(name, parts[0].dimensions, part.dimensions, example_of(part))
     return concatenated(parts)
+
+
+def gathered(parts: Iterable[Points], name: str) -> Iterator[Points]:
+    """The same points in batches that are worth a kernel's call, all of one length."""
+    held: list[Points] = []
+    dimensions = rows = values = 0
+    for points in parts:
+        dimensions = dimensions or points.dimensions
+        if points.dimensions != dimensions:
+            raise unequal_lengths(name, dimensions, points.dimensions, example_of(points))
+        held.append(points)
+        rows, values = rows + len(points), values + points.rows.values.size
+        if values >= _GATHERED_VALUES or rows >= _GATHERED_ROWS:
+            yield concatenated(held)
+            held, rows, values = [], 0, 0
+    if held:
+        yield concatenated(held)
+
+
+def is_held_as_it_is(kind: pa.DataType) -> bool:
+    """Whether ``from_arrow`` makes no copy of a column of this type."""
+    lists = pa.ListType | pa.LargeListType | pa.FixedSizeListType
+    return isinstance(kind, lists) and kind.value_type in _HELD_AS_THEY_ARE
 
 
 def example_of(points: Points) -> str:

@@ -7,11 +7,11 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
-from py4j.protocol import Py4JJavaError
 from pyspark.errors import IllegalArgumentException
 from pyspark.sql import SparkSession
 
 from spark_ccl.errors import InputError
+from spark_ccl.storage.java import Py4JJavaError
 from spark_ccl.storage.location import CorruptFile
 
 _PIECE_BYTES = 1 << 22

@@ -9,8 +9,9 @@ import pytest
 
 from spark_ccl.errors import InputError
 from spark_ccl.inputs.dataset import dataset_for_fit, dataset_for_model
-from spark_ccl.inputs.files import OnDisk, Part, local_files
+from spark_ccl.inputs.files import OnDisk, Part
 from spark_ccl.inputs.formats.registry import format_of
+from spark_ccl.inputs.listing import local_files
 from spark_ccl.inputs.local import LocalLoader
 from spark_ccl.inputs.rows import FileRows
 from spark_ccl.inputs.source import Selection, Source
@@ -41,12 +42,12 @@ def opened(path, **selection):
 
 def points_of(dataset):
     features = dataset.features
-    rows = (features.rows(batch.data) for batch in dataset.table.batches)
+    rows = (features.rows(batch.data) for batch in dataset.table.batches())
     return np.concatenate([matrix for each in rows for matrix in features.matrices(each)])
 
 
 def rows_of(table):
-    return pa.Table.from_batches([batch.data for batch in table.batches])
+    return pa.Table.from_batches([batch.data for batch in table.batches()])
 
 
 @pytest.mark.parametrize("name", LAYOUTS)

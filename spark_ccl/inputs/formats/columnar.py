@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import pyarrow as pa
@@ -15,13 +17,13 @@ from spark_ccl.inputs.names import distinct
 _BATCH_BYTES = 16 << 20
 
 
-def _named_apart(schema: pa.Schema) -> pa.Schema:
+def _distinct(schema: pa.Schema) -> pa.Schema:
     names = distinct(schema.names)
     return pa.schema(map(pa.Field.with_name, schema, names), schema.metadata)
 
 
-def _renamed(data: pa.RecordBatch) -> pa.RecordBatch:
-    return pa.RecordBatch.from_arrays(data.columns, schema=_named_apart(data.schema))
+def named_apart(data: pa.RecordBatch) -> pa.RecordBatch:
+    return pa.RecordBatch.from_arrays(data.columns, schema=_distinct(data.schema))
 
 
 class Parquet(Format):
@@ -38,7 +40,7 @@ class Parquet(Format):
         plain = columns is not None and own.names == names and not any("." in n for n in names)
         wanted = [name for name in names if name in (columns or ())] if plain else None
         for data in _batches(file, _share(file, content), wanted or None):
-            data = _renamed(data)
+            data = named_apart(data)
             fields = pa.schema(map(own.field, data.schema.names), own.metadata)
             arrays = map(pa.Array.cast, data.columns, fields.types)
             yield pa.RecordBatch.from_arrays(list(arrays), schema=fields)
@@ -56,7 +58,7 @@ class Parquet(Format):
         instants = {each.path for each in file.schema if each.physical_type == "INT96"}
         schema, utc = file.schema_arrow, pa.timestamp("us", "UTC")
         fields = [field.with_type(utc) if field.name in instants else field for field in schema]
-        return _named_apart(pa.schema(fields, schema.metadata))
+        return _distinct(pa.schema(fields, schema.metadata))
 
 
 def _groups(file: Any) -> Iterator[tuple[Any, range]]:
@@ -112,7 +114,15 @@ class Orc(Format):
 
         file = pyarrow.orc.ORCFile(pa.BufferReader(content.buffer()))
         for stripe in content.share(file.nstripes):
-            yield _renamed(file.read_stripe(stripe))
+            yield named_apart(file.read_stripe(stripe))
+
+    def extent(self, content: Content) -> Extent:
+        import pyarrow.orc
+
+        if content.is_cut:
+            return super().extent(content)
+        file = pyarrow.orc.ORCFile(pa.BufferReader(content.buffer()))
+        return Extent(_distinct(file.schema), file.nrows)
 
 
 class Arrow(Format):
@@ -130,12 +140,17 @@ class Arrow(Format):
         start = buffer[:6].to_pybytes()
         if start == b"ARROW1":
             file = pa.ipc.open_file(buffer)
-            yield from (_renamed(file.get_batch(i)) for i in content.share(file.num_record_batches))
+            yield from (
+                named_apart(file.get_batch(i)) for i in content.share(file.num_record_batches)
+            )
             return
         if start.startswith(b"FEA1"):
             import pyarrow.feather
 
             batches = pyarrow.feather.read_table(pa.BufferReader(buffer)).to_batches()
-        else:
-            batches = list(pa.ipc.open_stream(buffer))
-        yield from (_renamed(batches[at]) for at in content.share(len(batches)))
+            yield from (named_apart(batches[at]) for at in content.share(len(batches)))
+            return
+        # A stream does not state its number of batches, which only a file that is cut needs.
+        count = sum(1 for _ in pa.ipc.open_stream(buffer)) if content.is_cut else sys.maxsize
+        share = content.share(count)
+        yield from map(named_apart, islice(pa.ipc.open_stream(buffer), share.start, share.stop))

@@ -12,10 +12,11 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from spark_ccl.errors import InputError
-from spark_ccl.inputs.files import Content, Files
+from spark_ccl.inputs.files import Content
 from spark_ccl.inputs.formats.dialect import Dialect, detect
 from spark_ccl.inputs.formats.format import Format
 from spark_ccl.inputs.formats.text import SPACES, decode, excerpt, split, trimmed, with_lists_quoted
+from spark_ccl.inputs.listing import Files
 from spark_ccl.inputs.names import counted
 from spark_ccl.inputs.source import Source
 

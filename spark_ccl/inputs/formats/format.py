@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from typing import ClassVar, Literal, NamedTuple
 
 import pyarrow as pa
 
-from spark_ccl.inputs.files import Content, Files
+from spark_ccl.inputs.files import Content, damage_explained
+from spark_ccl.inputs.listing import Files
 from spark_ccl.inputs.source import Source
 
 SKIPPED = b"spark_ccl.skipped"
@@ -38,6 +40,8 @@ class Format:
     """Whether a folder called ``year=2024`` gives its rows a column ``year``."""
     keeps_blank_rows = False
     """Whether ``read`` gives rows of empty text, which count in messages and are then dropped."""
+    types_by_all_rows = False
+    """Whether ``read`` may read a value differently once it is given the schema of all the rows."""
     fixed_schema: pa.Schema | None = None
     """If the columns are known without reading the files."""
     remark = ""
@@ -57,6 +61,13 @@ class Format:
         ``schema`` is that of all the files, once it is known. The caller casts to it.
         """
         raise NotImplementedError
+
+    def damage_explained(self, file: str) -> AbstractContextManager[None]:
+        return damage_explained(file, self.name)
+
+    def conformed(self, data: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
+        """What ``read`` gave, with any change besides a cast that the table's schema asks for."""
+        return data
 
     def extent(self, content: Content) -> Extent:
         found = [(data.schema, len(data)) for data in self.read(content, None, None)]

@@ -18,9 +18,10 @@ import pyarrow.compute as pc
 import pyarrow.json
 
 from spark_ccl.errors import InputError
-from spark_ccl.inputs.files import Content, Files, extension
+from spark_ccl.inputs.files import Content, extension
 from spark_ccl.inputs.formats.format import Format
 from spark_ccl.inputs.formats.text import decode, detect_encoding
+from spark_ccl.inputs.listing import Files
 from spark_ccl.inputs.source import Source
 
 _TEXT, _LONG = pa.string(), pa.decimal128(38, 0)
@@ -38,6 +39,7 @@ class Json(Format):
         rb'(\xef\xbb\xbf)?\s*(\[\s*)?(\{\s*"'
         rb"|\[\s*[-\d][-+.\deE]*\s*,[-+.\deE\s,]*+(\]\s*([\[\],]|$)|$))"
     )
+    types_by_all_rows = folders_are_columns = True
 
     def __init__(self, files: Files, source: Source) -> None:
         file = files.paths[0]

@@ -11,8 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 from spark_ccl.errors import InputError
-from spark_ccl.inputs.files import Content, Files
+from spark_ccl.inputs.files import Content
 from spark_ccl.inputs.formats.format import Format
+from spark_ccl.inputs.listing import Files
 from spark_ccl.inputs.source import Source
 from spark_ccl.inputs.vectors import VECTOR_FIELDS
 
@@ -77,21 +78,32 @@ class Libsvm(Format):
     def read(
         self, content: Content, schema: pa.Schema | None, columns: list[str] | None
     ) -> Iterator[pa.RecordBatch]:
-        rows = _Rows()
-        lines = (line for block in content.lines() for line in block.splitlines())
-        for number, line in enumerate(lines, 1):
-            try:
-                rows.add(line)
-            except (ValueError, OverflowError):
-                raise InputError(
-                    f"{content.row(number)} is not libsvm: {line[:60].decode('latin-1')!r}. Write "
-                    "a label, then index:value pairs with indices that rise from 1 (in "
-                    "scikit-learn, zero_based=False)."
-                ) from None
-        width = max(self._width, _width(schema), int(np.max(rows.indices, initial=-1)) + 1)
-        features = sparse_vectors(rows.ends, rows.indices, rows.values, width)
-        data = pa.record_batch([pa.array(np.asarray(rows.labels)), features], ["label", "features"])
-        yield with_spark_types(data.replace_schema_metadata({_WIDTH: str(width)}))
+        seen = 0
+        for block in content.lines():
+            rows, lines = _Rows(), block.splitlines()
+            for number, line in enumerate(lines, seen + 1):
+                try:
+                    rows.add(line)
+                except (ValueError, OverflowError):
+                    raise InputError(
+                        f"{content.row(number)} is not libsvm: {line[:60].decode('latin-1')!r}. "
+                        "Write a label, then index:value pairs with indices that rise from 1 (in "
+                        "scikit-learn, zero_based=False)."
+                    ) from None
+            seen += len(lines)
+            width = max(self._width, int(np.max(rows.indices, initial=-1)) + 1)
+            features = sparse_vectors(rows.ends, rows.indices, rows.values, width)
+            columns = {"label": pa.array(np.asarray(rows.labels)), "features": features}
+            yield with_spark_types(
+                pa.RecordBatch.from_pydict(columns, metadata={_WIDTH: str(width)})
+            )
+
+    def conformed(self, data: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
+        """Every row gets the width of the widest."""
+        kinds, _, *entries = data.column("features").flatten()
+        widths = pa.array(np.full(len(data), _width(schema), np.int32))
+        features = pa.StructArray.from_arrays([kinds, widths, *entries], VECTOR_FIELDS)
+        return pa.record_batch([data.column("label"), features], data.schema.names)
 
     def merged(self, schemas: list[pa.Schema]) -> pa.Schema:
         return max(schemas, key=_width, default=pa.schema([]))
@@ -119,6 +131,8 @@ class _Rows:
             if int(index) <= last:
                 raise ValueError("indices must rise")
             last = int(index)
+            if last >= 2**31:
+                raise OverflowError
             self.indices.append(last - 1)
             self.values.append(float(value))
         self.ends.append(len(self.values))

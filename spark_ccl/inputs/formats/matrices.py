@@ -14,12 +14,14 @@ import numpy as np
 import pyarrow as pa
 
 from spark_ccl.errors import InputError
-from spark_ccl.inputs.files import Content, Files, damage_explained, extension
+from spark_ccl.inputs.files import Content, damage_explained, extension
 from spark_ccl.inputs.formats.format import Extent, Format
+from spark_ccl.inputs.listing import Files
 from spark_ccl.inputs.source import Source
 from spark_ccl.inputs.vectors import as_lists
 
 _HEADER_BYTES = 1 << 16
+_COPIED_BYTES = 16 << 20
 
 
 def column_of(array: np.ndarray, where: str) -> pa.Array:
@@ -67,9 +69,15 @@ class Matrix(Format):
     ) -> Iterator[pa.RecordBatch]:
         buffer = content.buffer()
         matrix = self.matrix(buffer, content.file)
-        if rows := content.share(len(matrix)):
-            self.check(buffer, rows)
-            yield self._batch(matrix[rows.start : rows.stop], content.file)
+        rows, kind = content.share(len(matrix)), matrix.dtype
+        # Rows that Arrow can use where they lie are one batch. Others are copied a few at a time.
+        usable = matrix.flags.c_contiguous and matrix.flags.aligned and kind.isnative
+        usable = usable and kind.kind in "iuf" and kind.itemsize <= 8
+        step = len(rows) if usable else _COPIED_BYTES * len(matrix) // max(matrix.nbytes, 1)
+        for start in rows[:: max(step, 1)]:
+            some = range(start, min(start + max(step, 1), rows.stop))
+            self.check(buffer, some)
+            yield self._batch(matrix[some.start : some.stop], content.file)
 
     def extent(self, content: Content) -> Extent:
         matrix = self.matrix(content.buffer(), content.file)

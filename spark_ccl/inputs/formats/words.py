@@ -13,8 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spark_ccl.errors import InputError
-from spark_ccl.inputs.files import HEAD_BYTES, Content, Files
+from spark_ccl.inputs.files import HEAD_BYTES, Content
 from spark_ccl.inputs.formats.format import Format
+from spark_ccl.inputs.listing import Files
 from spark_ccl.inputs.source import Source
 from spark_ccl.inputs.vectors import as_lists
 

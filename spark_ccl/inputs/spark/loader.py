@@ -14,31 +14,24 @@ from itertools import pairwise
 from typing import Any
 from urllib.parse import unquote
 
-from py4j.protocol import Py4JError
 from pyspark.errors import AnalysisException, ParseException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from spark_ccl.engines.spark.sharing import is_connect
 from spark_ccl.errors import InputError
-from spark_ccl.inputs.files import (
-    HEAD_BYTES,
-    Files,
-    InMemory,
-    OnDisk,
-    Part,
-    delta_unnamed,
-    is_compressed,
-    local_files,
-    no_such_input,
-)
+from spark_ccl.inputs.files import HEAD_BYTES, InMemory, OnDisk, Part, is_compressed, no_such_input
 from spark_ccl.inputs.formats.format import Extent, Format
 from spark_ccl.inputs.formats.registry import format_of, named
+from spark_ccl.inputs.listing import Files, local_files
+from spark_ccl.inputs.logged import current_files
 from spark_ccl.inputs.rows import FileRows
 from spark_ccl.inputs.source import Source
 from spark_ccl.inputs.spark import locations, tasks
+from spark_ccl.inputs.spark.locations import SparkFolders, escaped
 from spark_ccl.inputs.spark.tables import DecodedTable, SparkTable, TypedTable, described, replies
 from spark_ccl.inputs.spark.tasks import Contents, shown
+from spark_ccl.storage.java import Py4JError
 from spark_ccl.storage.location import LocalLocation, Location, local_path
 
 _FIRST_LINES = 200
@@ -118,9 +111,10 @@ class SparkLoader:
 
     def _elsewhere(self, source: Source) -> SparkTable:
         path = self._pattern(source.name)
-        uris = {shown(uri): _escaped(unquote(uri)) for uri in self._listing(path, source.name)}
+        uris = {shown(uri): escaped(unquote(uri)) for uri in self._listing(path, source.name)}
         root = shown(re.sub(r"\\(.)", r"\1", path).replace("%", "%25"))
-        files = Files.of(source.name, uris, cache(lambda file: self._head(uris[file])), root)
+        current = current_files(source.name, root, sorted(uris), SparkFolders(self._session))
+        files = Files.of(source.name, current, cache(lambda file: self._head(uris[file])), root)
         # Spark's own writers can leave a first file with no bytes, which shows no format.
         while (
             files.paths[1:] and not _is_columnar(files.paths[0]) and not files.head(files.paths[0])
@@ -162,10 +156,11 @@ class SparkLoader:
         if is_connect(self._session) and local_path(name) is None:
             return name
         location = self.locate(name)
-        if location.is_folder() and (location / "_delta_log").exists():
-            raise delta_unnamed(name)
         address = locations.address(self._session, location)
-        return _escaped(address) if location.exists() else address
+        if location.exists():
+            return escaped(address)
+        # The path may be the server's alone, and a client on Windows would put a drive before it.
+        return name if is_connect(self._session) and name.startswith("/") else address
 
     def _listing(self, path: str, name: str) -> list[str]:
         """From the driver's own index of the files, which takes no job."""
@@ -212,7 +207,3 @@ def _is_columnar(file: str) -> bool:
 def _hadoop_unpacks(file: str) -> bool:
     """For the other compressions it has no codec, or needs a native library."""
     return not is_compressed(file) or file.endswith((".gz", ".bz2"))
-
-
-def _escaped(path: str) -> str:
-    return re.sub(r"([\[\]{}*?\\])", r"\\\1", path)

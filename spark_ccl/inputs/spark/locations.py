@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
+from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from spark_ccl.engines.spark.sharing import is_connect
 from spark_ccl.errors import InputError
 from spark_ccl.storage.hadoop import HadoopLocation
+from spark_ccl.storage.java import Py4JError
 from spark_ccl.storage.location import LocalLocation, Location, local_path
 
 
@@ -31,5 +34,40 @@ def locate(session: SparkSession, text: str) -> Location:
 
 def address(session: SparkSession, location: Location) -> str:
     """The path as Spark's readers and writers must be given it."""
-    local = isinstance(location, LocalLocation) and not is_connect(session)
-    return f"file:{location}" if local else str(location)
+    if not isinstance(location, LocalLocation):
+        return str(location)
+    path = location.path.as_posix()
+    if is_connect(session):
+        return path
+    # A path on Windows starts with its drive.
+    return f"file:{path}" if path.startswith("/") else f"file:/{path}"
+
+
+def escaped(path: str) -> str:
+    """So that Spark's readers see no glob in it."""
+    return re.sub(r"([\[\]{}*?\\])", r"\\\1", path)
+
+
+class SparkFolders:
+    """The ``Folders`` of inputs/logged.py, through DataFrames alone, as Spark Connect requires."""
+
+    def __init__(self, session: SparkSession) -> None:
+        self._session = session
+
+    def holds(self, folder: str, patterns: list[str]) -> bool:
+        reader = self._session.read.format("binaryFile")
+        try:
+            # Spark checks that a glob matches before it passes over hidden names.
+            return bool(reader.load(f"{escaped(folder)}/{{{','.join(patterns)}}}").columns)
+        except (PySparkException, Py4JError):
+            # Besides matching nothing, a folder above the input may be closed to this user.
+            return False
+
+    def texts(self, folder: str) -> dict[str, str]:
+        if not self.holds(folder, ["[0-9]*"]):
+            return {}
+        files = self._session.read.format("binaryFile").load(f"{escaped(folder)}/[0-9]*")
+        rows = files.select("path", "content").collect()
+        return {
+            path.rpartition("/")[2]: bytes(data).decode("utf-8", "replace") for path, data in rows
+        }

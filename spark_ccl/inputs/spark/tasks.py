@@ -66,7 +66,7 @@ class FileDecoder:
 
     def __call__(self, batches: Batches) -> Iterator[Batch]:
         for content in self.contents(batches):
-            yield from self.rows.in_slices(self.rows.read(content, self.columns))
+            yield from self.rows.without_halves(self.rows.read(content, self.columns))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,112 @@
+"""Folders in which a log, and not the listing, says which rows belong to the table.
+
+Delta Lake, Hudi and Iceberg keep the files of deleted and replaced rows, so reading them as plain
+files is refused. A streaming sink's log is only a list of files, and is followed.
+"""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Protocol
+
+from spark_ccl.errors import InputError
+
+_DELTA, _HUDI, _SINK = "_delta_log", ".hoodie", "_spark_metadata"
+_ICEBERG = "metadata/*.metadata.json*"
+_TABLES = {
+    _DELTA: ("a Delta table", "delta"),
+    _HUDI: ("a Hudi table", "hudi"),
+    _ICEBERG: ("an Iceberg table", "iceberg"),
+}
+_TABLE_FILES = (".parquet", ".orc", ".avro")
+
+
+class Folders(Protocol):
+    """A file system, as far as this module looks at it."""
+
+    def holds(self, folder: str, patterns: list[str]) -> bool:
+        """Whether any of the globs matches something in the folder."""
+
+    def texts(self, folder: str) -> dict[str, str]:
+        """The contents of the folder's files, by name."""
+
+
+def current_files(source: str, root: str, paths: list[str], folders: Folders) -> list[str]:
+    """Those of the files under ``root`` that hold rows of the table. One named file is trusted."""
+    if paths == [root]:
+        return paths
+    for folder in _possible_tops(root, paths):
+        inside = [path for path in paths if path.startswith(f"{folder}/")]
+        marks = [_SINK]
+        if not inside or any(path.endswith(_TABLE_FILES) for path in inside):
+            marks += _TABLES
+        if not folders.holds(folder, marks):
+            continue
+        mark = next((each for each in reversed(marks) if folders.holds(folder, [each])), None)
+        if mark in _TABLES:
+            raise _refusal(source, folder, root, *_TABLES[mark])
+        if mark == _SINK:
+            committed = _committed(folder, folders.texts(f"{folder}/{_SINK}"))
+            stray = {path for path in inside if path.rpartition("/")[2] not in committed}
+            paths = [path for path in paths if path not in stray]
+    return paths
+
+
+def _possible_tops(root: str, paths: list[str]) -> list[str]:
+    """The folders above the files, outermost first.
+
+    Each look may be a request to an object store, so of the partitions, such as ``day=1``, only
+    those above the first file are looked at.
+    """
+    tops = set(_above(paths[0] if paths else f"{root.rstrip('/')}/"))
+    for folder in {path.rpartition("/")[0] for path in paths}:
+        tops |= {each for each in _above(f"{folder}/") if "=" not in each.rpartition("/")[2]}
+    return sorted(tops)
+
+
+def _above(path: str) -> Iterator[str]:
+    """A table's files are never in a hidden folder of it, so the search ends at one."""
+    while True:
+        path, _, _ = path.rpartition("/")
+        if not path or path.endswith((":", "/")):
+            return
+        yield path
+        if re.fullmatch(r"[._][^=]*", path.rpartition("/")[2]) and not path.endswith("."):
+            return
+
+
+def _committed(folder: str, logs: dict[str, str]) -> set[str]:
+    """The names of the files in a sink's log. They are unique, and survive a move of the folder."""
+    batches = {
+        int(found[1]): name for name in logs if (found := re.fullmatch(r"(\d+)(\.compact)?", name))
+    }
+    # A compact file repeats all that still holds of those before it.
+    start = max((at for at, name in batches.items() if name.endswith(".compact")), default=0)
+    names: set[str] = set()
+    for name in (batches[at] for at in sorted(batches) if at >= start):
+        try:
+            version, *entries = logs[name].splitlines()
+            if version != "v1":
+                raise ValueError(version)
+            for entry in map(json.loads, filter(None, entries)):
+                change = names.add if entry.get("action", "add") == "add" else names.discard
+                change(entry["path"].rpartition("/")[2])
+        except (ValueError, KeyError, AttributeError, RecursionError):
+            raise InputError(
+                f"{folder} was written by a streaming query, but its log {_SINK}/{name} cannot be "
+                "read. Read the folder with Spark and save it again, or if all its files belong to "
+                f"the table, remove {_SINK}."
+            ) from None
+    return names
+
+
+def _refusal(source: str, folder: str, root: str, what: str, format: str) -> InputError:
+    whole = folder == root.rstrip("/")
+    subject = f"{source} is {what}" if whole else f"{source} has files of {what} at {folder}"
+    path = "" if whole else f"--input {folder} "
+    return InputError(
+        f"{subject}, whose files include deleted rows. Pass {path}--format {format} to read it by "
+        "its log, on a Spark that has that package; or name it, or a view of it, with --table."
+    )

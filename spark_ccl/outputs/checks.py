@@ -1,0 +1,21 @@
+"""What can be known about assignments/ before the fit, so that a mistake costs no time."""
+
+from __future__ import annotations
+
+from spark_ccl.inputs.dataset import Dataset
+from spark_ccl.inputs.local import LocalTable
+from spark_ccl.outputs.columns import kept_columns
+from spark_ccl.outputs.options import OutputOptions
+from spark_ccl.storage.location import Location
+
+
+def check_assignments(dataset: Dataset, options: OutputOptions, folder: Location) -> None:
+    """``folder`` is the one that will hold assignments/."""
+    kept_columns(dataset.schema, options)
+    if not isinstance(dataset.table, LocalTable):
+        # Imported here, as pyspark is optional.
+        from spark_ccl.inputs.spark.tables import SparkTable
+        from spark_ccl.outputs.spark_arrival import check_shared
+
+        assert isinstance(dataset.table, SparkTable)
+        check_shared(dataset.table.df.sparkSession, folder, options.output)
