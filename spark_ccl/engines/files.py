@@ -4,7 +4,7 @@ A partition's folder holds, for each shard, files of one record batch:
 
     0.points.arrow              a row for each point: point, weight, factor, hash
     0.rows-0-5000.state.arrow   a row for each of those points: its list, its bounds
-    0.rows-0-5000.totals.arrow  one row: the sums by cluster, and the stamp
+    0.rows-0-5000.totals.arrow  one row: the last round's counts, and the stamp
 
 A task maps one shard at a time, so the size of a shard bounds its memory, however large the
 partition is.

@@ -167,13 +167,13 @@ def _sampled(
     likely, census = Sample(seed, (size << 64) // rows, np.empty(0, np.int64)), _Census(seed)
     with ExitStack() as stack:
         held = _holding(likely(census.counted(points)) for points in batches)
-        engine = held and stack.enter_context(held)
+        engine = None if held is None else stack.enter_context(held)
         assert census.summary is not None
         chosen = Sample.of(census.summary, size, seed)
         if chosen is None or chosen.bound != likely.bound or len(chosen.heavy):
             stack.close()
-            held = chosen and _holding(chosen(Shard(points)) for points in ahead(read()))
-            engine = held and stack.enter_context(held)
+            held = _holding(map(chosen, map(Shard, ahead(read())))) if chosen else None
+            engine = None if held is None else stack.enter_context(held)
         if engine is None or engine.info.rows == census.info.rows:
             stack.close()
             yield stack.enter_context(_on_disk(ahead(read())))

@@ -8,7 +8,7 @@ import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property
-from typing import IO
+from typing import IO, TypeAlias
 
 import pyarrow as pa
 
@@ -17,7 +17,7 @@ from spark_ccl.storage.temporary import temporary_disk_explained, temporary_fold
 HELD_BYTES = 128 << 20
 """Rows beyond this many bytes are not held in memory."""
 
-Spooled = pa.RecordBatch | slice
+Spooled: TypeAlias = pa.RecordBatch | slice
 """A batch itself, or the bytes of the spool's file that hold it."""
 
 

@@ -32,7 +32,7 @@ def check_shared(session: SparkSession, folder: Location, output: str) -> None:
         return
     if is_connect(session):
         count = _CONNECT_TASKS
-    elif session.sparkContext.master.partition("[")[0] == "local":
+    elif str(session.sparkContext.master).partition("[")[0] == "local":
         return
     else:
         count = min(session.sparkContext.defaultParallelism, _MOST_TASKS)

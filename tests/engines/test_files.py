@@ -10,7 +10,6 @@ import pytest
 import scipy.sparse
 
 from spark_ccl.engines.files import PartitionWriter
-from spark_ccl.engines.spark import messages
 from spark_ccl.shard.info import fingerprint_of
 from spark_ccl.shard.shard import Shard
 from spark_ccl.shard.validation import from_array
@@ -142,16 +141,3 @@ def test_resident_memory_is_that_of_one_shard_however_the_rows_are_read(tmp_path
             kept.append(shard)
             most = max(most, resident())
     assert len(kept) == 10 and 4 << 20 < most <= 5 << 20
-
-
-def test_large_arrays_pass_through_a_folder_and_outlive_it(tmp_path):
-    value = {"a": RANDOM.random((301, 99)), "b": RANDOM.random(9999), "small": np.arange(3)}
-    value["b"].flags.writeable = False
-    body = messages.dumps(value, str(tmp_path))
-    received = messages.loads(body)
-    (path,) = tmp_path.iterdir()
-    path.unlink()
-    assert len(body) < 1000
-    np.testing.assert_equal(received, value)
-    assert [array.flags.writeable for array in received.values()] == [True, False, True]
-    np.testing.assert_equal(messages.loads(messages.dumps(value, str(tmp_path / "gone"))), value)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from spark_ccl.fitting.loop import Loop
 from spark_ccl.outputs import stats, tasks
+from spark_ccl.outputs.columns import OutputColumns
 from spark_ccl.shard.nearest import Nearest
 from tests.cli.running import as_csv, blobs, nearest
 
@@ -151,7 +152,8 @@ def test_files_that_the_tasks_encode_are_whole(on_spark, monkeypatch):
 def test_a_task_starts_a_new_parquet_file_when_one_is_full(monkeypatch):
     monkeypatch.setattr(tasks, "FILE_BYTES", 1000)
     table = pa.table({"id": np.arange(500, dtype=np.uint64) + 2**63})
-    rows = tasks.encode(lambda batches: batches, "parquet", None, table.to_batches(50))
+    columns = OutputColumns(["id"], [], {}, None, {})
+    rows = tasks.encode(lambda batches: batches, columns, "parquet", None, table.to_batches(50))
     files = [row["value"].view(pa.binary())[0].as_py() + b"1" for row in rows]
     assert 1 < len(files) < 10
     assert pa.concat_tables(pq.read_table(pa.BufferReader(file)) for file in files) == table

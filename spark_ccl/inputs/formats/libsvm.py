@@ -93,9 +93,9 @@ class Libsvm(Format):
             seen += len(lines)
             width = max(self._width, int(np.max(rows.indices, initial=-1)) + 1)
             features = sparse_vectors(rows.ends, rows.indices, rows.values, width)
-            columns = {"label": pa.array(np.asarray(rows.labels)), "features": features}
+            arrays = {"label": pa.array(np.asarray(rows.labels)), "features": features}
             yield with_spark_types(
-                pa.RecordBatch.from_pydict(columns, metadata={_WIDTH: str(width)})
+                pa.RecordBatch.from_pydict(arrays, metadata={_WIDTH: str(width)})
             )
 
     def conformed(self, data: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
