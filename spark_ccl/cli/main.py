@@ -16,6 +16,11 @@ from spark_ccl.cli.placement import open_loader
 from spark_ccl.cli.request import Request, parse
 from spark_ccl.errors import ClusterError, ClusteringWarning, InputError
 
+_OUT_OF_MEMORY = (
+    "Out of memory. Allow the job more. What it needs grows with --k, with the length of a row "
+    "and with --ccl-size; --verbose shows where it ran out."
+)
+
 
 def main(argv: Sequence[str] | None = None) -> None:
     """A failure raises ``SystemExit``: some schedulers ignore what an entry point returns."""
@@ -32,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             raise
         message = str(error)
         if isinstance(error, MemoryError):
-            message = "Out of memory. Use a smaller --k, or run the job with spark-submit."
+            message = _OUT_OF_MEMORY
         _fail(console, message, 2 if isinstance(error, InputError) else 1)
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import pyarrow as pa
 
 from spark_ccl.errors import InputError
-from spark_ccl.inputs import checks, selection
+from spark_ccl.inputs import bookkeeping, checks, limits, selection
 from spark_ccl.inputs.features import Features
 from spark_ccl.inputs.files import no_rows
 from spark_ccl.inputs.names import counted, listed
@@ -56,6 +56,7 @@ class Dataset:
         return {
             name: stats.fits_integers
             for name, stats in self.profile.columns.items()
+            if self.schema.kinds.get(name) is Kind.TEXT
             if not (self.features.vector and name == self.features.name)
             if stats.numbers and not stats.words and not (stats.whole and stats.padding)
             if name in used or (stats.plain and stats.fits_integers)
@@ -113,6 +114,10 @@ def dataset_for_fit(table: Table, asked: Selection) -> Dataset:
     checks.check_single_values(schema, weights)
     left_out |= dict.fromkeys(weights, "the weights")
     left_out |= dict.fromkeys(schema.origin, selection.ORIGIN)
+    if not asked.columns and not asked.features_col:
+        left_out = dict.fromkeys(schema.folders, "from a folder's name") | left_out
+        left_out |= dict.fromkeys(bookkeeping.earlier_lists(schema), bookkeeping.EARLIER_RESULT)
+        left_out = {name: left_out[name] for name in schema.kinds if name in left_out}
     free = [name for name in schema.kinds if name not in left_out]
 
     first = _first_rows(table, asked.features_col, asked.columns, free)
@@ -131,6 +136,11 @@ def dataset_for_fit(table: Table, asked: Selection) -> Dataset:
         profile = _profile(table, replace(preparation, columns=numeric), weight)
         selection.check_no_vectors_are_missed(schema, first, profile, free)
         reasons = {name: selection.reason_to_leave_out(schema, profile, name) for name in free}
+        for name, labels in bookkeeping.earlier_results(schema).items():
+            stats = profile.columns.get(labels)
+            # A regression's predictions are not whole numbers.
+            if name in free and (stats is None or (stats.whole and not stats.words)):
+                reasons[name] = bookkeeping.EARLIER_RESULT
         left_out |= {name: why for name, why in reasons.items() if why}
         preparation = replace(preparation, columns=tuple(n for n in free if n not in left_out))
     if preparation.columns == ():
@@ -222,7 +232,8 @@ def _vector_column(
 def _matched(table: Table, asked: Selection, saved: SavedModel) -> tuple[Preparation, Any]:
     """The model's preparation, with its columns as this table has them; and some first rows."""
     schema, preparation = table.schema, saved.preparation or Preparation()
-    free = [name for name in schema.kinds if name not in schema.origin]
+    added = {*schema.origin, *bookkeeping.earlier_lists(schema)}
+    free = [name for name in schema.kinds if name not in added]
     absent = [repr(name) for name in preparation.columns or () if not schema.find(name)]
     if preparation.columns and not absent and not asked.features_col:
         columns = [schema.named(name, "The model") for name in preparation.columns]
@@ -272,6 +283,7 @@ def _features(
         if vector and is_vector(schema.leaves[vector]):
             rows = vectors_in(first.column(vector.column), vector.path).rows
             dimensions = int(sizes(rows)[0]) if len(set(sizes(rows))) == 1 else 0
+            limits.check_dimensions(dimensions, f"column {vector.name!r}")
         if typed and dimensions and (count := table.count()):
             return Features(preparation, dimensions, None, weight, vector), Profile({}, count)
     profile = profile or _profile(table, preparation, weight)
@@ -288,7 +300,7 @@ def _profile(table: Table, preparation: Preparation, weight: str | None) -> Prof
     vector = _vector_of(schema, preparation)
     columns = [*(preparation.columns or ()), *filter(None, [weight])]
     if schema.dialect:
-        skipped = (*schema.origin, vector and vector.column)
+        skipped = {*schema.origin, *schema.folders, vector and vector.column} - {*columns}
         columns = [name for name in schema.kinds if name not in skipped]
     return profile_of(table, columns, vector)
 
@@ -301,6 +313,7 @@ def _checked(
     vector, dimensions = _vector_of(schema, preparation), len(preparation.columns or ())
     if vector:
         dimensions = checks.one_length(profile, vector.name)
+        limits.check_dimensions(dimensions, f"column {vector.name!r}")
     features = Features(preparation, dimensions, schema.decimal, weight, vector)
     way_out = ", or leave the column out with --exclude" * (fitting and not vector)
     checks.check_cells(profile, features.sources, way_out)

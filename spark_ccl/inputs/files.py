@@ -6,18 +6,23 @@ import bz2
 import gzip
 import io
 import lzma
+import mmap
 import os
 import re
+import tempfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import PurePosixPath
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 from zipfile import BadZipFile
 
 import pyarrow as pa
 
 from spark_ccl.errors import InputError
+from spark_ccl.inputs import limits
+from spark_ccl.inputs.spool import HELD_BYTES
+from spark_ccl.storage.temporary import temporary_disk_explained, temporary_folder
 
 HEAD_BYTES = 2**20
 """A format or a dialect is worked out from this much of a file."""
@@ -29,13 +34,13 @@ def _zstd(raw: Any) -> Any:
     return io.BufferedReader(pa.CompressedInputStream(raw, "zstd"))
 
 
-_UNPACKERS: dict[str, Callable[[Any], Any]] = {
-    ".gz": gzip.open,
-    ".bz2": bz2.open,
-    ".xz": lzma.open,
-    ".zst": _zstd,
-    ".zstd": _zstd,
+_UNPACKERS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
+    ".gz": (rb"\x1f\x8b", gzip.open),
+    ".bz2": (rb"BZh", bz2.open),
+    ".xz": (rb"\xfd7zXZ|\x5d\0\0", lzma.open),
+    **dict.fromkeys((".zst", ".zstd"), (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", _zstd)),
 }
+"""By extension: a pattern for the first bytes, and the way to the contents."""
 
 
 class Part(NamedTuple):
@@ -70,14 +75,30 @@ class Content:
     def __init__(self, part: Part) -> None:
         self.part, self.file = part, part.file
 
+    @property
+    def stored_bytes(self) -> int:
+        """The file's size, before it is decompressed."""
+        raise NotImplementedError
+
     def _raw(self) -> Any:
         raise NotImplementedError
 
+    @property
+    def is_packed(self) -> bool:
+        """The name is not enough: Parquet with gzip inside is often called .parquet.gz."""
+        if not is_compressed(self.file):
+            return False
+        with self._raw() as raw:
+            return re.match(self._packing[0], raw.read(8)) is not None
+
+    @property
+    def _packing(self) -> tuple[bytes, Callable[[Any], Any]]:
+        return _UNPACKERS[PurePosixPath(self.file.lower()).suffix]
+
     @contextmanager
     def _stream(self) -> Iterator[Any]:
-        unpack = _UNPACKERS.get(PurePosixPath(self.file.lower()).suffix)
         with self._raw() as raw:
-            yield unpack(raw) if unpack else raw
+            yield self._packing[1](raw) if self.is_packed else raw
 
     def head(self) -> bytes:
         with damage_explained(self.file, "a compressed file"), self._stream() as stream:
@@ -86,13 +107,28 @@ class Content:
     def buffer(self) -> pa.Buffer:
         """The whole file."""
         with self._stream() as stream:
-            return pa.py_buffer(stream.read())
+            return whole(stream)
+
+    def blocks(self) -> Iterator[bytes]:
+        """The whole file, in pieces that may stop anywhere."""
+        with self._stream() as stream:
+            while block := stream.read(_BLOCK_BYTES):
+                yield block
 
     def lines(self) -> Iterator[bytes]:
         """The lines that start in this part, in blocks that stop at the end of one."""
         with self._stream() as stream:
             while block := stream.read(_BLOCK_BYTES):
-                yield block if block.endswith(b"\n") else block + stream.readline()
+                yield self._to_end_of_line(block, stream)
+
+    def _to_end_of_line(self, block: bytes, stream: IO[bytes]) -> bytes:
+        if block.endswith(b"\n"):
+            return block
+        room = limits.LINE_BYTES - (len(block) - block.rfind(b"\n") - 1)
+        rest = stream.readline(max(room, 0) + 1)
+        if len(rest) > room:
+            raise limits.line_too_long(self.file)
+        return block + rest
 
     def row(self, number: int) -> str:
         """How to start a sentence about one of this part's lines, counted from 1."""
@@ -111,11 +147,15 @@ class OnDisk(Content):
         super().__init__(part)
         self._stop, self.is_cut = stop, stop is not None
 
+    @property
+    def stored_bytes(self) -> int:
+        return os.path.getsize(self.file)
+
     def _raw(self) -> Any:
         return open(self.file, "rb")
 
     def buffer(self) -> pa.Buffer:
-        if is_compressed(self.file):
+        if self.is_packed:
             return super().buffer()
         with pa.memory_map(self.file) as mapped:
             return mapped.read_buffer()
@@ -127,9 +167,9 @@ class OnDisk(Content):
         with self._raw() as stream:
             if self.part.start:
                 stream.seek(self.part.start - 1)
-                stream.readline()
+                self._to_end_of_line(b"", stream)
             while block := stream.read(min(_BLOCK_BYTES, max(0, self._stop - stream.tell()))):
-                yield block if block.endswith(b"\n") else block + stream.readline()
+                yield self._to_end_of_line(block, stream)
 
     def share(self, count: int) -> range:
         if self._stop is None:
@@ -143,23 +183,52 @@ class InMemory(Content):
         super().__init__(part)
         self._data = data
 
+    @property
+    def stored_bytes(self) -> int:
+        return len(self._data)
+
     def _raw(self) -> Any:
-        return io.BytesIO(self._data)
+        return io.BufferedReader(pa.BufferReader(self._data))
 
     def buffer(self) -> pa.Buffer:
-        return super().buffer() if is_compressed(self.file) else pa.py_buffer(self._data)
+        return super().buffer() if self.is_packed else pa.py_buffer(self._data)
+
+
+def whole(stream: IO[bytes]) -> pa.Buffer:
+    """All of a stream: in memory, or if it is long, in a temporary file that is mapped."""
+    held = bytearray()
+    while len(held) <= HELD_BYTES:
+        if not (block := stream.read(_BLOCK_BYTES)):
+            return pa.py_buffer(held)
+        held += block
+    with temporary_disk_explained():
+        file = tempfile.TemporaryFile(buffering=0, dir=temporary_folder())  # noqa: SIM115
+    with file:
+        rest = memoryview(held)
+        del held
+        while rest or (rest := memoryview(stream.read(_BLOCK_BYTES))):
+            with temporary_disk_explained():
+                rest = rest[file.write(rest) :]
+        return pa.py_buffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
 
 
 @contextmanager
 def damage_explained(file: str, format: str) -> Iterator[None]:
     try:
         yield
-    except (InputError, MemoryError):
+    except InputError:
         raise
+    except MemoryError:
+        raise InputError(
+            f"There is not enough memory to read {file} as {format}. If the file is sound, allow "
+            "the job more memory, or save the rows as Parquet, which is read a little at a time."
+        ) from None
     except (
         OSError,
         EOFError,
         ValueError,
+        OverflowError,
+        NotImplementedError,
         BadZipFile,
         lzma.LZMAError,
         zlib.error,

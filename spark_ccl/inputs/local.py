@@ -20,7 +20,7 @@ from spark_ccl.engines.ahead import ahead
 from spark_ccl.engines.local import LocalEngine, ThreadedEngine
 from spark_ccl.inputs import spool
 from spark_ccl.inputs.features import Features
-from spark_ccl.inputs.files import OnDisk, Part, is_compressed, no_rows
+from spark_ccl.inputs.files import OnDisk, Part, no_rows
 from spark_ccl.inputs.formats.format import Extent, Format
 from spark_ccl.inputs.formats.registry import format_of
 from spark_ccl.inputs.listing import Files, local_files
@@ -45,7 +45,7 @@ class LocalLoader:
     def open(self, source: Source) -> LocalTable:
         files = local_files(source.name, local_path(source.name) or source.name)
         format = format_of(files, source)(files, source)
-        in_place = format.cut == "rows" and not any(map(is_compressed, files.paths))
+        in_place = format.cut == "rows" and not any(OnDisk(Part(f)).is_packed for f in files.paths)
         return _from_files(format, files) if in_place else spooled(format, files)
 
     def locate(self, path: str) -> LocalLocation:

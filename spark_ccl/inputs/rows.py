@@ -16,6 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spark_ccl.inputs import limits
 from spark_ccl.inputs.files import Content, Part, damage_explained, no_rows
 from spark_ccl.inputs.formats.format import SKIPPED, Extent, Format
 from spark_ccl.inputs.formats.libsvm import SPARK_TYPES, spark_field
@@ -63,11 +64,13 @@ class FileRows:
             for part in sorted(extents):
                 before[part] = totals[part.file]
                 totals[part.file] += extents[part].rows
+            for file, total in totals.items():
+                format.check_rows(file, total)
             count = None if format.keeps_blank_rows else sum(totals.values())
         if not own:
             raise no_rows(files.source)
-        partitioned = format.folders_are_columns and files.whole_folder
-        folders = _folder_columns(files, own) if partitioned else pa.schema([])
+        limits.check_columns(len(own), files.source)
+        folders = _folder_columns(files, own) if files.whole_folder else pa.schema([])
         only_vectors = len(own) == 1 and is_vector(own.types[0]) and len(files.paths) > 1
         origin = ["file", "row"] if format.has_no_ids or only_vectors else []
         origin = distinct(origin, [*own.names, *folders.names])
@@ -77,12 +80,10 @@ class FileRows:
         remarks = [self.format.remark]
         if skipped := (self.own.metadata or {}).get(SKIPPED):
             remarks.append(f"Not read: {skipped.decode()}.")
-        examples = (f"{k}={v}" for file in files.paths for k, v in self._folders(file).items())
-        if not self.format.folders_are_columns and (example := next(examples, None)):
-            remarks.append(f"Folder names such as {example} are not read as columns.")
         types = {field.name: field.type for field in self._whole()}
         dialect, remark = getattr(self.format, "dialect", None), " ".join(filter(None, remarks))
-        return Schema(files.source, self.format.name, types, dialect, remark, self.origin)
+        folders = () if self.format.folders_are_features else tuple(self.folders.names)
+        return Schema(files.source, self.format.name, types, dialect, remark, self.origin, folders)
 
     def read(self, content: Content, columns: list[str] | None = None) -> Iterator[Batch]:
         with self.format.damage_explained(content.file):

@@ -9,12 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from spark_ccl.errors import InputError
+from spark_ccl.inputs.bookkeeping import is_date, is_saved_index
 from spark_ccl.inputs.names import listed
 from spark_ccl.inputs.numbers import EMPTY, is_text
 from spark_ccl.inputs.profile import ColumnStats, Profile
 from spark_ccl.inputs.table import Kind, Schema, kind_of
 from spark_ccl.inputs.vectors import (
+    BASE64_ADVICE,
     VectorColumn,
+    is_base64,
     is_bracketed,
     is_list,
     is_vector,
@@ -146,11 +149,18 @@ def check_no_vectors_are_missed(
                 f"Column {leaf.name!r} has a vector in {profile.place(cell)}, but none in its "
                 f"first rows. Pass --features-col {leaf.name}, or --exclude {leaf.column}."
             )
+        if called_so and is_text(kind) and _holds_base64(leaf, first.column(leaf.column)):
+            raise InputError(f"Column {leaf.name!r} {BASE64_ADVICE}.")
         if called_so and (what := _unusable(leaf, kind, first.column(leaf.column))):
             raise InputError(
                 f"Column {leaf.name!r} seems meant for vectors, but holds {what}. Save one list "
                 "of numbers for each row, or cluster other columns with --columns."
             )
+
+
+def _holds_base64(leaf: VectorColumn, column: pa.Array) -> bool:
+    texts = [cell for cell in reach(column, leaf.path).rows.to_pylist() if cell]
+    return len(set(map(len, texts))) == 1 and all(map(is_base64, texts))
 
 
 def _unusable(leaf: VectorColumn, kind: pa.DataType, column: pa.Array) -> str | None:
@@ -198,6 +208,8 @@ def reason_to_leave_out(schema: Schema, profile: Profile, name: str) -> str | No
     first = name == next(iter(schema.kinds))
     if _is_id(name, stats, first) or (first and stats.whole and _keys_the_rest(schema, profile)):
         return "an id"
+    if is_date(name, stats):
+        return "dates"
     return "codes with leading zeros" if stats.whole and stats.padding > 2 else None
 
 
@@ -214,7 +226,7 @@ def _keys_the_rest(schema: Schema, profile: Profile) -> bool:
 
 
 def _is_id(name: str, stats: ColumnStats, first: bool) -> bool:
-    if stats.whole and _ID_NAME.search(name):
+    if (stats.whole and _ID_NAME.search(name)) or is_saved_index(name, stats, first):
         return True
     if not stats.counts_rows:
         return False

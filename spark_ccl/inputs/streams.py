@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from spark_ccl.errors import InputError
 from spark_ccl.inputs.files import Content
-from spark_ccl.inputs.formats.columnar import named_apart
+from spark_ccl.inputs.formats.columnar import usable
 from spark_ccl.inputs.formats.format import Format
 from spark_ccl.inputs.listing import Files
 from spark_ccl.inputs.local import LocalLoader, LocalTable, spooled
@@ -79,4 +79,4 @@ def _batches(points: object) -> Iterator[pa.RecordBatch]:
                 f"Item {number:,} of the stream is a {type(item).__name__}, and not an Arrow "
                 "batch. Wrap each in pyarrow.record_batch, or stack them into one array."
             )
-        yield from map(named_apart, item.to_batches() if isinstance(item, pa.Table) else [item])
+        yield from map(usable, item.to_batches() if isinstance(item, pa.Table) else [item])

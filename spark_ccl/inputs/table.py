@@ -74,6 +74,8 @@ class Schema:
     """Something about the files that the user should know."""
     origin: tuple[str, ...] = ()
     """The columns that were added to say which file and row each row came from."""
+    folders: tuple[str, ...] = ()
+    """The columns from folders' names that are clustered only on request."""
 
     @cached_property
     def kinds(self) -> dict[str, Kind]:

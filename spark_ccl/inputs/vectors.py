@@ -10,10 +10,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spark_ccl.errors import InputError
+from spark_ccl.inputs import limits
 from spark_ccl.inputs.numbers import EMPTY, is_text, looks_numeric
 
 VECTOR_FIELDS = ["type", "size", "indices", "values"]
 """How Spark stores its dense and sparse vectors."""
+
+BASE64_ADVICE = (
+    "holds base64, which does not say what type its numbers have. For the float32 of embedding "
+    'APIs, save np.frombuffer(base64.b64decode(cell), "<f4").tolist() in its place, or ask the '
+    "API for floats"
+)
 
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _CALL = r"(?:[A-Za-z_][\w.]*\()"
@@ -181,7 +189,17 @@ def looks_like_vector(cell: str, least: int = 3) -> bool:
     return len(re.split(r"[\s,;|]+", bare, maxsplit=least)) >= least
 
 
+def is_base64(cell: str) -> bool:
+    """Long enough to hold two values, and neither a word nor a number."""
+    coded = len(cell) % 4 == 0 and re.fullmatch(r"[A-Za-z0-9+/]{11,}={0,2}", cell)
+    return bool(coded) and not (
+        cell.isdigit() or cell.islower() or (cell.isalpha() and cell.istitle())
+    )
+
+
 def why_unreadable(cell: str) -> str:
+    if is_base64(cell):
+        return BASE64_ADVICE
     if "..." in cell or "…" in cell:
         return (
             'was shortened with "..." when it was printed, so most of its values are lost. Save '
@@ -216,6 +234,8 @@ def _parsed(cells: pa.Array) -> Vectors:
     for at, cell in enumerate(cells.to_pylist()):
         try:
             found.append(_numbers(cell or ""))
+        except InputError:
+            raise
         except (ValueError, IndexError):
             found.append(None)
             unreadable[at] = True
@@ -255,6 +275,7 @@ def _split(text: str) -> np.ndarray:
 def _dense(size: int, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
     if len(indices) != len(values) or (indices < 0).any():
         raise ValueError("indices and values differ")
+    limits.check_dimensions(size, "a column of text")
     row = np.zeros(size)
     row[indices.astype(np.int64)] = values
     return row

@@ -17,8 +17,11 @@ from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
 
 from spark_ccl.errors import InputError
 from spark_ccl.saved.folders import Contents, already_exists, damaged
+from spark_ccl.storage.connect import frame_of
 
 _FORMATS = {"data": "parquet", "metadata": "text"}
+_CENTERS = pa.schema([("clusterIdx", pa.int32()), ("clusterCenter", pa.list_(pa.float64()))])
+_CENTERS_DDL = "clusterIdx int, clusterCenter array<double>"
 
 
 @dataclass(frozen=True)
@@ -73,11 +76,9 @@ class ConnectFolder:
         self, contents: Contents, convert: Callable[[DataFrame], DataFrame] | None = None
     ) -> None:
         for table in contents.tables:
-            rows = self.session.createDataFrame(
-                table.to_pandas(), "clusterIdx int, clusterCenter array<double>"
-            )
+            rows = frame_of(self.session, table.cast(_CENTERS), _CENTERS_DDL)
             rows = rows if convert is None else convert(rows)
-            rows.coalesce(1).write.mode("append").parquet(f"{self.path}/data")
+            rows.write.mode("append").parquet(f"{self.path}/data")
         line = self.session.createDataFrame([(contents.metadata,)], "value string")
         line.coalesce(1).write.text(f"{self.path}/metadata", compression="none")
 

@@ -1,48 +1,74 @@
-"""The output folder, which appears whole or not at all."""
+"""The output folder. It is finished once it holds summary.json, which always arrives last.
+
+| where | results are written | and then |
+|---|---|---|
+| Usually | to a hidden folder beside it | that is renamed |
+| A mount point, or no right to write beside it | to a hidden folder inside it | they are moved up |
+| A mount that cannot rename, with no results to replace | in place | |
+
+Finished results are never deleted because they could not be moved.
+"""
 
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from spark_ccl.errors import InputError
 from spark_ccl.inputs.names import listed
-from spark_ccl.storage.location import Location, beside, swap_in
+from spark_ccl.storage.location import LocalLocation, Location, beside, swap_in
+from spark_ccl.storage.mounts import is_mount_point, renames_folders
 
-_OURS = {"assignments", "centers.csv", "examples.csv", "model", "report.html", "summary.json"}
-_LITTER = {".DS_Store", "Thumbs.db", *(f".{name}.crc" for name in _OURS)}
+_LAST = "summary.json"
+_OURS = {"assignments", "centers.csv", "examples.csv", "model", "report.html", _LAST}
+_UNFINISHED = "_UNFINISHED"
+"""Marks results in place as this job's own, in case it is killed before it writes the summary."""
+_LITTER = {".DS_Store", "Thumbs.db", "lost+found", *(f".{name}.crc" for name in _OURS)}
+_STAGING = re.compile(r"\.results\.partial-[0-9a-f]+")
 
 
 @contextmanager
 def staged(output: Location, overwrite: bool, keeps_models: bool = False) -> Iterator[Location]:
-    """A hidden folder beside ``output``, which takes its place if all goes well."""
+    """Where to write results, which become ``output`` if all goes well."""
     _check_replaceable(output, overwrite, keeps_models)
-    staging = beside(output, "partial")
-    new_parents = []
-    parent = output.parent
-    while parent.name and not parent.exists():
-        new_parents.append(parent)
-        parent = parent.parent
+    new_folders, folder = [], output
+    while folder.name and not folder.exists():
+        new_folders.append(folder)
+        folder = folder.parent
+    staging = None
     try:
         try:
-            staging.make_folder()
+            staging = _staging_for(output)
         except OSError as error:
             raise InputError(
                 f"--output {output} cannot be created: {error.strerror or error}. Choose another."
             ) from None
         yield staging
-        _check_replaceable(output, overwrite, keeps_models)
-        swap_in(staging, output)
     except BaseException:
         # A failure to tidy up must not hide the failure that caused it.
         with suppress(Exception):
-            staging.remove()
-            for parent in new_parents:
-                if not parent.names():
-                    parent.remove()
+            if staging is output:
+                _clear(output)
+            elif staging is not None:
+                staging.remove()
+            for folder in new_folders:
+                if folder.exists() and not folder.names():
+                    folder.remove()
         raise
+    if staging is output:
+        (output / _UNFINISHED).remove()
+        return
+    try:
+        _check_replaceable(output, overwrite, keeps_models)
+        _publish(staging, output)
+    except (InputError, OSError) as error:
+        raise OSError(
+            f"The job finished, but its results could not be moved to {output}: "
+            f"{str(error).rstrip('.')}. Whatever did not arrive is in {staging}."
+        ) from None
 
 
 def check_apart(output: str, checkpoint: str | None) -> None:
@@ -52,15 +78,60 @@ def check_apart(output: str, checkpoint: str | None) -> None:
         )
 
 
+def _staging_for(output: Location) -> Location:
+    local = isinstance(output, LocalLocation)
+    inside, staging = beside(output / "results", "partial"), beside(output, "partial")
+    if isinstance(output, LocalLocation) and is_mount_point(output.path):
+        staging = inside
+    try:
+        staging.make_folder()
+    except OSError:
+        if staging is inside or not output.is_folder():
+            raise
+        staging = inside
+        staging.make_folder()
+    if not local or renames_folders(Path(str(staging))):
+        return staging
+    if output.exists() and _OURS & {*output.names()}:
+        return staging
+    (output / _UNFINISHED).write(b"")
+    staging.remove()
+    return output
+
+
+def _publish(staging: Location, output: Location) -> None:
+    if str(staging.parent) != str(output):
+        try:
+            return swap_in(staging, output)
+        except OSError:
+            # The folder may be a mount point of a kind that could not be told.
+            if not isinstance(output, LocalLocation) or not (staging / _LAST).exists():
+                raise
+    (output / _UNFINISHED).write(b"")
+    _clear(output, but=_UNFINISHED)
+    for name in sorted(staging.names(), key=lambda name: name == _LAST):
+        (staging / name).rename(output / name)
+    (output / _UNFINISHED).remove()
+    staging.remove()
+
+
+def _clear(output: Location, but: str = "") -> None:
+    """Remove this job's files. The summary goes first, so that what is left is not finished."""
+    for name in (_LAST, *sorted(_OURS), _UNFINISHED):
+        if name != but:
+            (output / name).remove()
+
+
 def _check_replaceable(output: Location, overwrite: bool, keeps_models: bool) -> None:
     if not output.exists():
         return
     if not output.is_folder():
         raise InputError(f"--output {output} is a file. Give the path of a folder to create.")
-    if str(output) == os.getcwd():
+    if str(output) == os.getcwd() and not is_mount_point(Path.cwd()):
         raise InputError("--output is the current folder. Name a new one, such as --output out.")
-    names = set(output.names()) - _LITTER
-    if foreign := sorted(names - _OURS if "summary.json" in names else names):
+    found = {name for name in output.names() if not _STAGING.fullmatch(name)} - _LITTER
+    names = found - {_UNFINISHED, f".{_UNFINISHED}.crc"}
+    if foreign := sorted(names - _OURS if found & {_LAST, _UNFINISHED} else names):
         raise InputError(
             f"--output {output} already exists and holds files that this job did not write: "
             f"{listed(foreign, 3)}. Not even --overwrite removes those. Choose another folder."

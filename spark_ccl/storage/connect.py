@@ -5,17 +5,38 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import pyarrow as pa
 from pyspark.errors import AnalysisException, PySparkException
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 _SCHEMA = "serial long, start long, data binary"
 _PIECE_BYTES = 1 << 20
+_REQUEST_PIECES = 32
+"""Spark Connect refuses a message of more than 128 MB, and copies a smaller one many times."""
+_UNCACHED_BYTES = 1 << 19
+
+
+def frame_of(session: SparkSession, table: pa.Table, schema: str) -> DataFrame:
+    """One partition of these rows, which leaves nothing on the server.
+
+    The server keeps what ``createDataFrame`` is given, from 1 MiB up, until the session ends. So
+    larger rows travel inside a function.
+    """
+    if table.nbytes < _UNCACHED_BYTES:
+        rows = list(zip(*(column.to_pylist() for column in table.columns), strict=True))
+        return session.createDataFrame(rows, schema).coalesce(1)
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    data = sink.getvalue().to_pybytes()
+    return session.range(0, 1, 1, 1).mapInArrow(lambda _: iter(pa.ipc.open_stream(data)), schema)
 
 
 class ConnectFile:
     """Spark Connect cannot rename, so writes take turns between two Parquet folders.
 
-    A write is one task's file, which Spark commits whole or not at all. The higher serial is newer.
+    Spark commits each file whole or not at all. The one with the data's start is written last, and
+    until it is there the folder does not count. The higher serial is newer.
     """
 
     def __init__(self, session: SparkSession, path: str) -> None:
@@ -26,7 +47,7 @@ class ConnectFile:
         return f"{self._path}.*"
 
     def prepare(self) -> None:
-        self._store([], 0, "append")
+        self._store(b"", range(0), 0, "append")
 
     def read(self) -> bytes | None:
         if not (serial := self._newest()):
@@ -37,16 +58,22 @@ class ConnectFile:
 
     def write(self, data: bytes) -> None:
         serial, starts = self._newest() + 1, range(0, len(data) + 1, _PIECE_BYTES)
-        rows = [(serial, start, data[start : start + _PIECE_BYTES]) for start in starts]
-        self._store(rows, serial, "overwrite")
+        for number, at in enumerate(reversed(range(0, len(starts), _REQUEST_PIECES))):
+            some = starts[at : at + _REQUEST_PIECES]
+            self._store(data, some, serial, "append" if number else "overwrite")
         self._serial = serial
 
     def _folder(self, serial: int) -> str:
         return f"{self._path}.{serial % 2}"
 
-    def _store(self, rows: list[tuple[int, int, bytes]], serial: int, mode: str) -> None:
+    def _store(self, data: bytes, starts: range, serial: int, mode: str) -> None:
+        columns = {
+            "serial": pa.array([serial] * len(starts), pa.int64()),
+            "start": pa.array(starts, pa.int64()),
+            "data": pa.array([data[start : start + _PIECE_BYTES] for start in starts], pa.binary()),
+        }
         with _explained("write", self):
-            frame = self._session.createDataFrame(rows, _SCHEMA).coalesce(1)
+            frame = frame_of(self._session, pa.table(columns), _SCHEMA)
             frame.write.mode(mode).parquet(self._folder(serial))
 
     def _newest(self) -> int:
@@ -57,7 +84,8 @@ class ConnectFile:
 
     def _serial_in(self, folder: str) -> int:
         try:
-            rows = self._session.read.schema(_SCHEMA).parquet(folder).select("serial").take(1)
+            pieces = self._session.read.schema(_SCHEMA).parquet(folder)
+            rows = pieces.where("start = 0").select("serial").take(1)
         except AnalysisException as error:
             if "PATH_NOT_FOUND" not in str(error):
                 raise

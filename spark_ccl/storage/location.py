@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import shutil
 import time
 import uuid
 from contextlib import suppress
@@ -12,6 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 from urllib.parse import unquote
+
+from spark_ccl.storage import mounts
 
 _LINGER_SECONDS = 120
 
@@ -89,13 +90,10 @@ class LocalLocation:
         self.path.write_bytes(data)
 
     def rename(self, target: LocalLocation) -> None:
-        self.path.rename(target.path)
+        mounts.move(self.path, target.path)
 
     def remove(self) -> None:
-        if self.path.is_dir():
-            shutil.rmtree(self.path)
-        elif self.path.exists():
-            self.path.unlink()
+        mounts.remove(self.path)
 
 
 def is_uri(text: str) -> bool:
@@ -106,6 +104,8 @@ def local_path(text: str) -> str | None:
     """None for a URI of another file system."""
     if text.startswith("file:"):
         path = re.sub("^file:(//)?", "", text)
+        if os.name == "nt":
+            path = re.sub("^/(?=[A-Za-z]:)", "", path)
         return path if os.path.exists(path) else unquote(path)
     return None if is_uri(text) else text
 
@@ -130,7 +130,7 @@ def swap_in(new: Location, target: Location) -> None:
         # An object store renames a folder file by file, so either rename can stop half-way.
         with suppress(OSError):
             if moved:
-                target.remove()
+                _take_back(target, new)
                 _wait_until_gone(target)
             if not target.exists():
                 old.rename(target)
@@ -138,6 +138,17 @@ def swap_in(new: Location, target: Location) -> None:
             raise OSError(f"{error} Files that were in {target} are now in {old}.") from None
         raise
     old.remove()
+
+
+def _take_back(target: Location, new: Location) -> None:
+    """Undo a rename that stopped half-way. What arrived may by now be nowhere else."""
+    if not target.exists():
+        return
+    if not new.exists():
+        return target.rename(new)
+    for name in target.names() if target.is_folder() else []:
+        _take_back(target / name, new / name)
+    target.remove()
 
 
 def _wait_until_gone(location: Location) -> None:

@@ -123,5 +123,5 @@ def test_a_short_row_is_an_error_that_names_it(job):
 
 def test_files_read_together_need_the_same_header(local):
     local.file("in/a.csv", CLEAN)
-    local.file("in/b.csv", saved(names=NAMES[::-1]))
+    local.file("in/b.csv", saved(names=[*NAMES[1:], "other"]))
     assert "b.csv lacks the header" in local.refuses(local.folder / "in")

@@ -174,7 +174,7 @@ REFUSED = {
     "one-shortened.csv": (sheet([*LISTS[:5], SHORTENED[5]]), "row 7 of .* shortened"),
     "cut-off.csv": (sheet(str(row)[:62] for row in LISTS), "cut off"),
     "ragged.jsonl": (json_lines(records(n=DECOY, v=[*LISTS[:5], [0.5]])), "differ in length"),
-    "base64.csv": (sheet(["AACAPwAAAEAAAEBAAACAQA=="] * 6), "seems meant for vectors"),
+    "base64.csv": (sheet(["AACAPwAAAEAAAEBAAACAQA=="] * 6), "holds base64"),
     "bytes.parquet": (parquet(n=DECOY, embedding=[v.tobytes() for v in F32]), "holds bytes"),
     "per-token.parquet": (parquet(n=DECOY, embeddings=[LISTS] * 6), "several for each row"),
     "broken.jsonl": (json_lines(layouts.ROWS) + "{oops\n", "Row 7 of .* is not JSON"),

@@ -13,23 +13,25 @@ import pyarrow.parquet as pq
 from spark_ccl.inputs.files import Content
 from spark_ccl.inputs.formats.format import Extent, Format
 from spark_ccl.inputs.names import distinct
+from spark_ccl.inputs.plain import plain, plain_type
 
 _BATCH_BYTES = 16 << 20
 
 
-def _distinct(schema: pa.Schema) -> pa.Schema:
-    names = distinct(schema.names)
-    return pa.schema(map(pa.Field.with_name, schema, names), schema.metadata)
+def _usable(schema: pa.Schema) -> pa.Schema:
+    named = map(pa.Field.with_name, schema, distinct(schema.names))
+    return pa.schema([field.with_type(plain_type(field.type)) for field in named], schema.metadata)
 
 
-def named_apart(data: pa.RecordBatch) -> pa.RecordBatch:
-    return pa.RecordBatch.from_arrays(data.columns, schema=_distinct(data.schema))
+def usable(data: pa.RecordBatch) -> pa.RecordBatch:
+    """With names that differ, and with types that all of Arrow's functions take."""
+    return pa.RecordBatch.from_arrays(list(map(plain, data.columns)), schema=_usable(data.schema))
 
 
 class Parquet(Format):
     name, extensions, signature = "parquet", ("parquet", "pq", "parq"), rb"PAR1"
     cut = "rows"
-    states_extent = folders_are_columns = True
+    states_extent = folders_are_features = True
 
     def read(
         self, content: Content, schema: pa.Schema | None, columns: list[str] | None
@@ -37,10 +39,10 @@ class Parquet(Format):
         file = self._opened(content)
         own, names = self._schema(file), file.schema_arrow.names
         # pyarrow reads a dot in a name as a step into a struct.
-        plain = columns is not None and own.names == names and not any("." in n for n in names)
-        wanted = [name for name in names if name in (columns or ())] if plain else None
+        simple = columns is not None and own.names == names and not any("." in n for n in names)
+        wanted = [name for name in names if name in (columns or ())] if simple else None
         for data in _batches(file, _share(file, content), wanted or None):
-            data = named_apart(data)
+            data = usable(data)
             fields = pa.schema(map(own.field, data.schema.names), own.metadata)
             arrays = map(pa.Array.cast, data.columns, fields.types)
             yield pa.RecordBatch.from_arrays(list(arrays), schema=fields)
@@ -58,7 +60,7 @@ class Parquet(Format):
         instants = {each.path for each in file.schema if each.physical_type == "INT96"}
         schema, utc = file.schema_arrow, pa.timestamp("us", "UTC")
         fields = [field.with_type(utc) if field.name in instants else field for field in schema]
-        return _distinct(pa.schema(fields, schema.metadata))
+        return _usable(pa.schema(fields, schema.metadata))
 
 
 def _groups(file: Any) -> Iterator[tuple[Any, range]]:
@@ -105,7 +107,7 @@ def _batches(file: Any, share: range, columns: list[str] | None) -> Iterator[pa.
 class Orc(Format):
     name, extensions, signature = "orc", ("orc",), rb"ORC[\x00-\x1f]"
     cut = "rows"
-    folders_are_columns = True
+    folders_are_features = True
 
     def read(
         self, content: Content, schema: pa.Schema | None, columns: list[str] | None
@@ -114,7 +116,7 @@ class Orc(Format):
 
         file = pyarrow.orc.ORCFile(pa.BufferReader(content.buffer()))
         for stripe in content.share(file.nstripes):
-            yield named_apart(file.read_stripe(stripe))
+            yield usable(file.read_stripe(stripe))
 
     def extent(self, content: Content) -> Extent:
         import pyarrow.orc
@@ -122,7 +124,7 @@ class Orc(Format):
         if content.is_cut:
             return super().extent(content)
         file = pyarrow.orc.ORCFile(pa.BufferReader(content.buffer()))
-        return Extent(_distinct(file.schema), file.nrows)
+        return Extent(_usable(file.schema), file.nrows)
 
 
 class Arrow(Format):
@@ -131,7 +133,7 @@ class Arrow(Format):
     name, extensions = "arrow", ("arrow", "arrows", "feather", "ipc", "ftr")
     signature = rb"ARROW1\0|FEA1|\xff{4}[\s\S]{3}\0\x10\0\0\0"
     cut = "rows"
-    folders_are_columns = True
+    folders_are_features = True
 
     def read(
         self, content: Content, schema: pa.Schema | None, columns: list[str] | None
@@ -140,17 +142,15 @@ class Arrow(Format):
         start = buffer[:6].to_pybytes()
         if start == b"ARROW1":
             file = pa.ipc.open_file(buffer)
-            yield from (
-                named_apart(file.get_batch(i)) for i in content.share(file.num_record_batches)
-            )
+            yield from (usable(file.get_batch(i)) for i in content.share(file.num_record_batches))
             return
         if start.startswith(b"FEA1"):
             import pyarrow.feather
 
             batches = pyarrow.feather.read_table(pa.BufferReader(buffer)).to_batches()
-            yield from (named_apart(batches[at]) for at in content.share(len(batches)))
+            yield from (usable(batches[at]) for at in content.share(len(batches)))
             return
         # A stream does not state its number of batches, which only a file that is cut needs.
         count = sum(1 for _ in pa.ipc.open_stream(buffer)) if content.is_cut else sys.maxsize
         share = content.share(count)
-        yield from map(named_apart, islice(pa.ipc.open_stream(buffer), share.start, share.stop))
+        yield from map(usable, islice(pa.ipc.open_stream(buffer), share.start, share.stop))

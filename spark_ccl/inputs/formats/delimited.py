@@ -5,17 +5,28 @@ from __future__ import annotations
 import csv
 import io
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
 from spark_ccl.errors import InputError
+from spark_ccl.inputs import limits
 from spark_ccl.inputs.files import Content
 from spark_ccl.inputs.formats.dialect import Dialect, detect
 from spark_ccl.inputs.formats.format import Format
-from spark_ccl.inputs.formats.text import SPACES, decode, excerpt, split, trimmed, with_lists_quoted
+from spark_ccl.inputs.formats.text import (
+    SPACES,
+    decode,
+    decode_blocks,
+    excerpt,
+    split,
+    trimmed,
+    uncommented,
+    with_lists_quoted,
+)
 from spark_ccl.inputs.listing import Files
 from spark_ccl.inputs.names import counted
 from spark_ccl.inputs.source import Source
@@ -37,54 +48,85 @@ class Delimited(Format):
         self.cut = "lines" if self.dialect.splittable else None
         self.fixed_schema = pa.schema((name, pa.string()) for name in self.dialect.names)
         self.has_no_ids = self.dialect.header is None and len(files.paths) > 1
+        self.needs_heads = self.dialect.header is not None and len(files.paths) > 1
+        self._orders: dict[str, list[int] | None] = {}
 
     def __str__(self) -> str:
         return str(self.dialect)
 
+    def note_head(self, file: str, head: bytes) -> None:
+        text = decode(head, self.dialect.encoding, file, whole=False)
+        self._orders[file] = _below_header(text, self.dialect, file).order
+
     def read(
         self, content: Content, schema: pa.Schema | None, columns: list[str] | None
     ) -> Iterator[pa.RecordBatch]:
-        dialect, seen = self.dialect, 0
-        blocks = content.lines() if self.cut else [content.buffer().to_pybytes()]
-        for number, text in enumerate(_closed(blocks, dialect, content.file)):
-            if dialect.bare_lists:
-                text = with_lists_quoted(text, dialect.delimiter)
+        dialect, seen, order = self.dialect, 0, self._orders.get(content.file)
+        texts = self._texts(content)
+        for number, text in enumerate(texts):
             if number == 0 and content.part.start == 0:
-                text, seen = _below_header(text, dialect, content.file)
+                text, seen, order = _below_header(text, dialect, content.file)
                 yield pa.record_batch(
                     [pa.array([""] * seen, pa.string())] * len(dialect.names), dialect.names
                 )
+            # Where cells hold line breaks, only a parser can tell where a row with quotes ends.
+            rest = texts if not self.cut and dialect.quotes and '"' in text else ()
             for data in _split_by_arrow(text, dialect) or _split_by_row(
-                text, dialect, content, seen
+                chain([text], rest), dialect, content, seen
             ):
                 seen += len(data)
-                yield data
+                yield (
+                    pa.record_batch(list(map(data.column, order)), dialect.names) if order else data
+                )
+
+    def _texts(self, content: Content) -> Iterator[str]:
+        dialect = self.dialect
+        if self.cut:
+            texts = _closed(content.lines(), dialect, content.file)
+        else:
+            texts = decode_blocks(content.blocks(), dialect.encoding, content.file)
+        for text in texts:
+            yield with_lists_quoted(text, dialect.delimiter) if dialect.bare_lists else text
 
 
 def _closed(blocks: Iterable[bytes], dialect: Dialect, file: str) -> Iterator[str]:
-    """The blocks as text, joined wherever one stops inside a quoted cell."""
+    """The blocks as text, joined wherever one seems to stop inside a quoted cell."""
     held = ""
     for block in blocks:
         held += decode(block, dialect.encoding, file)
-        if not dialect.quotes or held.count('"') % 2 == 0:
+        # No cell is that long, so the odd quote is a stray one, as in 5" disk.
+        if not dialect.quotes or held.count('"') % 2 == 0 or len(held) > limits.LINE_BYTES:
             yield held
             held = ""
     if held:
         yield held
 
 
-def _below_header(text: str, dialect: Dialect, file: str) -> tuple[str, int]:
+class _Body(NamedTuple):
+    text: str
+    rows_above: int
+    order: list[int] | None = None
+    """Where this file has each of the first file's columns, unless that is the same place."""
+
+
+def _below_header(text: str, dialect: Dialect, file: str) -> _Body:
     lines = io.StringIO(text, newline="\n")
     rows = split(lines, dialect.delimiter, quotes=dialect.quotes)
     if dialect.header is None:
         # Another file of the folder may have no title, and must not lose its first rows.
         titled = list(islice(rows, len(dialect.above))) == dialect.above
-        return (lines.read(), len(dialect.above)) if titled else (text, 0)
+        return _Body(lines.read(), len(dialect.above)) if titled else _Body(text, 0)
+    wanted = trimmed(uncommented(dialect.header, dialect.delimiter))
     for number, row in enumerate(islice(rows, len(dialect.above) + _TITLE_ROWS), 1):
         if trimmed(row) == trimmed(dialect.header):
-            return lines.read(), number
+            return _Body(lines.read(), number)
+        names = trimmed(uncommented(row, dialect.delimiter)) if row else []
+        places = {name: at for at, name in enumerate(names)}
+        if len(names) == len(wanted) == len(places) and places.keys() == set(wanted):
+            order = [*map(places.__getitem__, wanted), *range(len(wanted), len(dialect.names))]
+            return _Body(lines.read(), number, order)
     if not text.strip():
-        return "", 0
+        return _Body("", 0)
     raise InputError(
         f"{file} lacks the header of the first file, "
         f"{excerpt(dialect.header, dialect.delimiter)}. Files read together need the same columns."
@@ -115,9 +157,9 @@ def _split_by_arrow(text: str, dialect: Dialect) -> list[pa.RecordBatch]:
 
 
 def _split_by_row(
-    text: str, dialect: Dialect, content: Content, seen: int
+    texts: Iterable[str], dialect: Dialect, content: Content, seen: int
 ) -> Iterator[pa.RecordBatch]:
-    rows = _even_rows(text, dialect, content, seen)
+    rows = _even_rows(texts, dialect, content, seen)
     while some := list(_some(rows)):
         columns = [pa.array(cells, pa.string()) for cells in zip(*some, strict=True)]
         yield pa.record_batch(columns, dialect.names)
@@ -132,8 +174,11 @@ def _some(rows: Iterator[list[str]]) -> Iterator[list[str]]:
             return
 
 
-def _even_rows(text: str, dialect: Dialect, content: Content, seen: int) -> Iterator[list[str]]:
-    width, lines = len(dialect.names), io.StringIO(text, newline="\n")
+def _even_rows(
+    texts: Iterable[str], dialect: Dialect, content: Content, seen: int
+) -> Iterator[list[str]]:
+    width = len(dialect.names)
+    lines = chain.from_iterable(io.StringIO(text, newline="\n") for text in texts)
     # In a file that has had none so far, a cell of several lines is two stray quotes.
     one_line_each = dialect.splittable and dialect.delimiter in (SPACES, "\t")
     try:

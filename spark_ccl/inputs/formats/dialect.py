@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from spark_ccl.errors import InputError
+from spark_ccl.inputs import limits
 from spark_ccl.inputs.files import HEAD_BYTES
 from spark_ccl.inputs.formats.header import find_layout, is_value
 from spark_ccl.inputs.formats.text import (
@@ -68,6 +69,7 @@ def detect(head: bytes, hints: Hints, file: str) -> Dialect:
     rows = list(split(io.StringIO(mended if bare_lists else text), delimiter, quotes=quotes))
     if not any(map(any, rows)):
         raise InputError(f"The input is empty: {file} has no rows.")
+    limits.check_columns(max(map(len, rows)), file)
     sample = rows[: max(60, 50_000 // max(map(len, rows)))]
     header, skip, width = find_layout(sample, delimiter, hints.header, file)
     given = (uncommented(header, delimiter) if header else []) + [""] * width

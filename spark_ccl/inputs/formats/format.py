@@ -36,8 +36,10 @@ class Format:
     """Rows are then given their file and their row number as columns."""
     states_extent = False
     """Whether ``extent`` reads only a header, so that the driver can call it for every file."""
-    folders_are_columns = False
-    """Whether a folder called ``year=2024`` gives its rows a column ``year``."""
+    folders_are_features = False
+    """A folder called ``year=2024`` gives its rows a column. Whether that is clustered unasked."""
+    needs_heads = False
+    """Whether a part that starts within a file can be read only after ``note_head`` for it."""
     keeps_blank_rows = False
     """Whether ``read`` gives rows of empty text, which count in messages and are then dropped."""
     types_by_all_rows = False
@@ -62,6 +64,12 @@ class Format:
         """
         raise NotImplementedError
 
+    def note_head(self, file: str, head: bytes) -> None:
+        """Learn what the start of a file says about the rest of it."""
+
+    def check_rows(self, file: str, count: int) -> None:
+        """Refuse a file that does not have the number of rows that it states."""
+
     def damage_explained(self, file: str) -> AbstractContextManager[None]:
         return damage_explained(file, self.name)
 
@@ -85,10 +93,7 @@ class Format:
 
     def finished(self, schema: pa.Schema) -> pa.Schema:
         """The table's schema, from the ``merged`` one of all its parts."""
-        # Polars saves text as views, which few of Arrow's functions take.
-        plain = {"string_view": pa.string(), "binary_view": pa.binary()}
-        fields = [field.with_type(plain.get(str(field.type), field.type)) for field in schema]
-        return pa.schema(fields, schema.metadata)
+        return schema
 
 
 def _common(kind: pa.DataType, field: pa.Field) -> pa.DataType:

@@ -18,8 +18,10 @@ import pyarrow.compute as pc
 import pyarrow.json
 
 from spark_ccl.errors import InputError
+from spark_ccl.inputs import limits
 from spark_ccl.inputs.files import Content, extension
 from spark_ccl.inputs.formats.format import Format
+from spark_ccl.inputs.formats.json_limits import check_depth, document
 from spark_ccl.inputs.formats.text import decode, detect_encoding
 from spark_ccl.inputs.listing import Files
 from spark_ccl.inputs.source import Source
@@ -39,7 +41,7 @@ class Json(Format):
         rb'(\xef\xbb\xbf)?\s*(\[\s*)?(\{\s*"'
         rb"|\[\s*[-\d][-+.\deE]*\s*,[-+.\deE\s,]*+(\]\s*([\[\],]|$)|$))"
     )
-    types_by_all_rows = folders_are_columns = True
+    types_by_all_rows = True
 
     def __init__(self, files: Files, source: Source) -> None:
         file = files.paths[0]
@@ -56,12 +58,15 @@ class Json(Format):
         self, content: Content, schema: pa.Schema | None, columns: list[str] | None
     ) -> Iterator[pa.RecordBatch]:
         if self.cut is None:
-            text = decode(content.buffer().to_pybytes(), self._encoding, content.file)
+            by_name = extension(content.file) in self.extensions[1:]
+            text = decode(document(content, by_name), self._encoding, content.file)
+            check_depth(text.encode("utf-8", "replace"), content.file, one_row_a_line=False)
             yield from _batches(_rows_of_file(text), schema)
             return
         seen = 0
         for block in content.lines():
             block = block.removeprefix(b"\xef\xbb\xbf")
+            check_depth(block, content.file, one_row_a_line=True)
             table = _by_arrow(block, schema)
             if table is not None:
                 yield from table.to_batches()
@@ -82,7 +87,7 @@ class Json(Format):
 def _is_one_row(line: str) -> bool:
     try:
         value = json.loads(line)
-    except ValueError:
+    except (ValueError, RecursionError):
         return False
     return isinstance(value, dict) or _is_vector(value)
 
@@ -213,6 +218,7 @@ def _batches(rows: list[Any], schema: pa.Schema | None) -> Iterator[pa.RecordBat
     for start in range(0, len(rows), _BATCH_ROWS):
         some = [_as_object(row) for row in rows[start : start + _BATCH_ROWS]]
         names = sorted({name for row in some for name in row}) if schema is None else schema.names
+        limits.check_columns(len(names), "The JSON")
         arrays = []
         for name in names:
             cells = [row.get(name) for row in some]

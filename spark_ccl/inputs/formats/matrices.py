@@ -5,10 +5,8 @@ A local file is mapped into memory, and its values keep their type.
 
 from __future__ import annotations
 
-import io
-import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pyarrow as pa
@@ -16,12 +14,12 @@ import pyarrow as pa
 from spark_ccl.errors import InputError
 from spark_ccl.inputs.files import Content, damage_explained, extension
 from spark_ccl.inputs.formats.format import Extent, Format
+from spark_ccl.inputs.formats.npy_header import HEADER_BYTES, header_of
 from spark_ccl.inputs.listing import Files
 from spark_ccl.inputs.source import Source
 from spark_ccl.inputs.vectors import as_lists
 
-_HEADER_BYTES = 1 << 16
-_COPIED_BYTES = 16 << 20
+COPIED_BYTES = 16 << 20
 
 
 def column_of(array: np.ndarray, where: str) -> pa.Array:
@@ -73,7 +71,7 @@ class Matrix(Format):
         # Rows that Arrow can use where they lie are one batch. Others are copied a few at a time.
         usable = matrix.flags.c_contiguous and matrix.flags.aligned and kind.isnative
         usable = usable and kind.kind in "iuf" and kind.itemsize <= 8
-        step = len(rows) if usable else _COPIED_BYTES * len(matrix) // max(matrix.nbytes, 1)
+        step = len(rows) if usable else COPIED_BYTES * len(matrix) // max(matrix.nbytes, 1)
         for start in rows[:: max(step, 1)]:
             some = range(start, min(start + max(step, 1), rows.stop))
             self.check(buffer, some)
@@ -95,7 +93,7 @@ class Npy(Matrix):
         shapes = set()
         for file in files.paths[:2] if len(files.paths) > 1 else []:
             with damage_explained(file, self.name):
-                shape, _, kind, _ = _npy_header(files.head(file))
+                shape, _, kind, _ = header_of(files.head(file))
                 shapes.add(() if kind.names else shape)
         self._row_a_file = len(shapes) == 1 and len(shapes.pop()) == 1
         self._width = source.dimensions or 1
@@ -103,21 +101,14 @@ class Npy(Matrix):
             self.remark = "Each file is one row."
 
     def matrix(self, buffer: pa.Buffer, file: str) -> np.ndarray:
-        shape, fortran, kind, offset = _npy_header(buffer[:_HEADER_BYTES].to_pybytes())
+        header = header_of(buffer[:HEADER_BYTES].to_pybytes())
+        shape, kind = header.shape, header.kind
         if kind.hasobject:
             raise InputError(
                 f"{file} holds pickled Python objects, which are not safe to load. Save a matrix "
                 "of numbers, as with np.save(path, np.stack(vectors))."
             )
-        end = offset + math.prod(shape) * kind.itemsize
-        if end != len(buffer):
-            raise ValueError(
-                f"its header gives the shape {shape}, which takes {end:,} bytes, but it has "
-                f"{len(buffer):,}. It was cut short, or np.save was called on it more than once"
-            )
-        array: Any = np.ndarray(
-            shape, kind, memoryview(buffer), offset, order="F" if fortran else "C"
-        )
+        array = header.array(buffer)
         if kind.names:
             return array.reshape(-1)
         kept = [size for size in shape if size != 1]
@@ -129,13 +120,6 @@ class Npy(Matrix):
             one_row = self._row_a_file or array.size == self._width
             return array.reshape((1, -1) if one_row else (-1, 1))
         return array
-
-
-def _npy_header(head: bytes) -> tuple[tuple[int, ...], bool, np.dtype, int]:
-    stream, npy = io.BytesIO(head), np.lib.format
-    first = npy.read_magic(stream) == (1, 0)
-    header = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
-    return *header, stream.tell()
 
 
 class _TypedByName(Matrix):

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from spark_ccl.errors import InputError
+from spark_ccl.inputs import limits
 
 # UTF-32 comes first, as its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -55,8 +56,30 @@ def detect_encoding(head: bytes, file: str) -> str:
 
 def decode(data: bytes, encoding: str, file: str, *, whole: bool = True) -> str:
     """Text with "\\n" line ends. Unless ``whole``, the bytes may stop within a character."""
+    decoder = codecs.getincrementaldecoder(encoding)()
+    return _tidied(_decoded(decoder, data, whole, encoding, file))
+
+
+def decode_blocks(blocks: Iterable[bytes], encoding: str, file: str) -> Iterator[str]:
+    """The same for a file in pieces that stop anywhere. Each text stops at the end of a line."""
+    decoder, held = codecs.getincrementaldecoder(encoding)(), ""
+    for block in blocks:
+        held += _decoded(decoder, block, False, encoding, file)
+        # A "\r" at the very end may be half of "\r\n".
+        if end := max(held.rfind("\n"), held.rfind("\r", 0, -1)) + 1:
+            yield _tidied(held[:end])
+            held = held[end:]
+        if len(held) > limits.LINE_BYTES:
+            raise limits.line_too_long(file)
+    if held := held + _decoded(decoder, b"", True, encoding, file):
+        yield _tidied(held)
+
+
+def _decoded(
+    decoder: codecs.IncrementalDecoder, data: bytes, last: bool, encoding: str, file: str
+) -> str:
     try:
-        text = codecs.getincrementaldecoder(encoding)().decode(data, whole)
+        return decoder.decode(data, last)
     except UnicodeError as error:
         found = getattr(error, "start", 0)
         near = data[max(0, found - 20) : found + 20].decode("ascii", "replace")
@@ -64,6 +87,9 @@ def decode(data: bytes, encoding: str, file: str, *, whole: bool = True) -> str:
             f"{file} is not {encoding} text near {near!r}. "
             "Name its encoding with --encoding, such as windows-1252."
         ) from None
+
+
+def _tidied(text: str) -> str:
     text = text.removeprefix("\ufeff").removesuffix("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
@@ -71,7 +97,7 @@ def decode(data: bytes, encoding: str, file: str, *, whole: bool = True) -> str:
 SPACES = " "
 """The delimiter that stands for any run of spaces and tabs."""
 
-csv.field_size_limit(2**31 - 1)
+csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
 
 
 def split(

@@ -13,13 +13,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spark_ccl.errors import InputError
+from spark_ccl.inputs import limits
 from spark_ccl.inputs.files import HEAD_BYTES, Content
-from spark_ccl.inputs.formats.format import Format
+from spark_ccl.inputs.formats.format import Extent, Format
 from spark_ccl.inputs.listing import Files
 from spark_ccl.inputs.source import Source
 from spark_ccl.inputs.vectors import as_lists
 
-_COUNTS = re.compile(rb"(?:\xef\xbb\xbf)?(\d+) (\d+) *\r?\n")
+_COUNTS = re.compile(rb"(?:\xef\xbb\xbf)?(\d{1,18}) (\d{1,18}) *\r?\n")
 _NUMBER = re.compile(rb"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?|nan|-?inf")
 _NOT_TEXT = re.compile(rb"[\x00-\x08\x0e-\x1a]")
 _PLAINLY_WIDE = 16
@@ -79,15 +80,37 @@ class WordVectors(Format):
                 f"{files.paths[0]} does not hold word vectors, which are a word and then numbers "
                 "on each line. Check the file, or set --format."
             )
+        limits.check_dimensions(self._width, files.paths[0])
         self.cut = None if self._binary else "lines"
         values = pa.list_(pa.float32() if self._binary else pa.float64(), self._width)
-        self.fixed_schema = pa.schema([("word", pa.string()), ("features", values)])
+        self._schema = pa.schema([("word", pa.string()), ("features", values)])
+        self._stated: dict[str, int] = {}
+        for file in files.paths if counts else []:
+            if found := _COUNTS.match(files.head(file)):
+                self._stated[file] = int(found[1])
+        # With no fixed schema, the rows are counted before any is used.
+        self.fixed_schema = None if counts else self._schema
+
+    def extent(self, content: Content) -> Extent:
+        if self._binary:
+            return super().extent(content)
+        lines = (line for block in content.lines() for line in block.split(b"\n"))
+        heading = content.part.start == 0 and content.file in self._stated
+        return Extent(self._schema, sum(1 for line in lines if line.strip()) - heading)
+
+    def check_rows(self, file: str, count: int) -> None:
+        if self._stated.get(file, count) != count:
+            raise InputError(
+                f"The first line of {file} gives {self._stated[file]:,} words, but {count:,} "
+                "follow. If the file was cut short on purpose, correct that line. Otherwise get "
+                "the file again."
+            )
 
     def read(
         self, content: Content, schema: pa.Schema | None, columns: list[str] | None
     ) -> Iterator[pa.RecordBatch]:
         if self._binary:
-            yield self._from_binary(content.buffer().to_pybytes())
+            yield from self._from_binary(content)
             return
         seen = 0
         for block in content.lines():
@@ -132,17 +155,21 @@ class WordVectors(Format):
         cells = pc.split_pattern(pa.array(rests, pa.binary()), " ").flatten()
         return words, cells.cast(pa.float64()).to_numpy().reshape(-1, self._width)
 
-    def _from_binary(self, data: bytes) -> pa.RecordBatch:
-        at = data.index(b"\n") + 1
-        words, matrix = [], np.empty((min(int(data[:at].split()[0]), len(data)), self._width), "f4")
-        for row in matrix:
-            space = data.index(b" ", at)
-            words.append(data[at:space].lstrip(b"\n"))
-            row[:] = np.frombuffer(data, "<f4", self._width, space + 1)
-            at = space + 1 + row.nbytes
-        if data[at:].strip():
-            raise ValueError(f"it goes on after the {len(words):,} words that its first line gives")
-        return self._batch(words, matrix)
+    def _from_binary(self, content: Content) -> Iterator[pa.RecordBatch]:
+        """Each row is a word, a space and float32 values. One that is cut short is not a row."""
+        data, size = b"", 4 * self._width
+        for number, block in enumerate(content.blocks()):
+            data += block
+            at, words, values = data.index(b"\n") + 1 if number == 0 else 0, [], []
+            while 0 <= (space := data.find(b" ", at)) < len(data) - size:
+                words.append(data[at:space].lstrip(b"\n"))
+                at = space + 1 + size
+                values.append(data[space + 1 : at])
+            if len(data := data[at:]) > limits.LINE_BYTES + size:
+                raise limits.line_too_long(content.file)
+            yield self._batch(
+                words, np.frombuffer(b"".join(values), "<f4").reshape(-1, self._width)
+            )
 
     def _batch(self, words: list[bytes], matrix: np.ndarray) -> pa.RecordBatch:
         # word2vec cuts long words in the middle of a character.

@@ -20,7 +20,15 @@ from pyspark.sql import functions as F
 
 from spark_ccl.engines.spark.sharing import is_connect
 from spark_ccl.errors import InputError
-from spark_ccl.inputs.files import HEAD_BYTES, InMemory, OnDisk, Part, is_compressed, no_such_input
+from spark_ccl.inputs.files import (
+    HEAD_BYTES,
+    InMemory,
+    OnDisk,
+    Part,
+    extension,
+    is_compressed,
+    no_such_input,
+)
 from spark_ccl.inputs.formats.format import Extent, Format
 from spark_ccl.inputs.formats.registry import format_of, named
 from spark_ccl.inputs.listing import Files, local_files
@@ -77,6 +85,9 @@ class SparkLoader:
         files = local_files(source.name, path)
         format = format_of(files, source)(files, source)
         shares = self._shares(files, format)
+        cut = {content.file for share in shares for content in share if content.is_cut}
+        for file in cut if format.needs_heads else ():
+            format.note_head(file, files.head(file))
         df = self._session.range(0, len(shares), 1, len(shares))
         contents = partial(tasks.from_disk, shares)
         cheap = not any(map(is_compressed, files.paths)) or format.cut == "lines"
@@ -138,9 +149,11 @@ class SparkLoader:
         contents: Contents
         if format.cut == "lines" and all(map(_hadoop_unpacks, files.paths)):
             lines = self._reader().text(paths, lineSep="\n")
-            cells = F.col("value").cast("binary")
-            df = lines.select(cells, "_metadata.file_path", "_metadata.file_block_start")
+            df = _with_parts(lines)
             contents = tasks.from_lines
+            # Spark never cuts a gzip file.
+            if format.needs_heads and not all(file.endswith(".gz") for file in files.paths):
+                _note_heads(lines, format)
         else:
             whole = self._reader().format("binaryFile").load(paths).where("length > 0")
             df = whole.select("content", "_metadata.file_path", F.lit(0).alias("start"))
@@ -188,6 +201,19 @@ class SparkLoader:
             count = count * (2 + HEAD_BYTES // len(head))
 
 
+def _with_parts(lines: DataFrame) -> DataFrame:
+    cells = F.col("value").cast("binary")
+    return lines.select(cells, "_metadata.file_path", "_metadata.file_block_start")
+
+
+def _note_heads(lines: DataFrame, format: Format) -> None:
+    """One job, in which only the first parts of the files that Spark cuts reach Python."""
+    first = "_metadata.file_block_start = 0 AND _metadata.file_block_length < _metadata.file_size"
+    for heads in replies(_with_parts(lines.where(first)), tasks.from_lines, tasks.heads):
+        for file, head in heads.items():
+            format.note_head(file, head)
+
+
 def _extents(
     df: DataFrame, contents: Contents, format: Format, files: Files
 ) -> dict[Part, Extent] | None:
@@ -201,9 +227,12 @@ def _extents(
 
 
 def _is_columnar(file: str) -> bool:
-    return file.endswith((".parquet", ".orc"))
+    return extension(file) in ("parquet", "orc")
 
 
 def _hadoop_unpacks(file: str) -> bool:
-    """For the other compressions it has no codec, or needs a native library."""
-    return not is_compressed(file) or file.endswith((".gz", ".bz2"))
+    """For the other compressions it has no codec, or needs a native library.
+
+    A columnar file may be named after the compression inside it.
+    """
+    return not is_compressed(file) or (file.endswith((".gz", ".bz2")) and not _is_columnar(file))

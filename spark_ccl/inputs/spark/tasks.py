@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import io
 import pickle
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import groupby, pairwise
+from itertools import groupby, islice, pairwise
 from typing import Any
 from urllib.parse import unquote
 
@@ -14,8 +15,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spark_ccl.errors import InputError
+from spark_ccl.inputs import limits
 from spark_ccl.inputs.features import Features
-from spark_ccl.inputs.files import Content, InMemory, OnDisk, Part
+from spark_ccl.inputs.files import HEAD_BYTES, Content, InMemory, OnDisk, Part
 from spark_ccl.inputs.formats.format import Extent, Format
 from spark_ccl.inputs.rows import FileRows, extent_of
 from spark_ccl.inputs.table import FIRST_ROWS, Batch
@@ -55,7 +57,10 @@ class _Lines(Content):
         self._batches = batches
 
     def lines(self) -> Iterator[bytes]:
-        return (b"\n".join([*data.column(0).to_pylist(), b""]) for data in self._batches)
+        for data in self._batches:
+            if pc.max(pc.binary_length(data.column(0))).as_py() > limits.LINE_BYTES:
+                raise limits.line_too_long(self.file)
+            yield b"\n".join([*data.column(0).to_pylist(), b""])
 
 
 @dataclass(frozen=True)
@@ -113,6 +118,15 @@ def reply(
 
 def extents(format: Format, contents: Iterator[Content]) -> dict[Part, Extent]:
     return {content.part: extent_of(format, content) for content in contents}
+
+
+def heads(contents: Iterator[Content]) -> dict[str, bytes]:
+    """The first lines of each part, enough to hold its titles and its header."""
+    found = {}
+    for content in contents:
+        lines = (line for block in content.lines() for line in io.BytesIO(block))
+        found[content.file] = b"".join(islice(lines, FIRST_ROWS))[:HEAD_BYTES]
+    return found
 
 
 def first_rows(batches: Iterator[Batch]) -> pa.RecordBatch | None:
