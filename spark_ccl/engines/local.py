@@ -9,10 +9,10 @@ from itertools import pairwise
 from typing import Self, TypeVar
 
 from spark_ccl.engines import machine
-from spark_ccl.engines.engine import Limit
+from spark_ccl.engines.engine import Limit, on_this_machine
 from spark_ccl.engines.sample import Sample, SummarizeKeys
 from spark_ccl.shard.info import DataInfo
-from spark_ccl.shard.operation import Operation, Reply, merged
+from spark_ccl.shard.operation import Division, Operation, Reply, merged
 from spark_ccl.shard.points import Points, concatenated
 from spark_ccl.shard.shard import Shard
 
@@ -41,6 +41,9 @@ class ThreadedEngine(ABC):
 
     def run_on_all(self, operation: Operation[Reply], description: str = "") -> Reply:
         return self.run(operation, description)
+
+    def divide(self, work: Division[Reply], description: str = "") -> Reply:
+        return on_this_machine(work)
 
     def file(self, uri: str) -> None:
         return None
