@@ -16,7 +16,8 @@ ifeq ($(shell "$(JAVA_HOME)/bin/java" $(IS_RECENT) && echo yes),)
 unexport JAVA_HOME
 endif
 
-.PHONY: demo test test-slow test-cluster test-connect test-oldest test-platforms lint benchmark java
+.PHONY: demo test test-slow test-cluster test-connect test-oldest test-platforms test-arm lint \
+	benchmark java
 
 demo: java .venv/with-spark
 	"$(BIN)/python" jobs/demo_data.py demo/points.parquet
@@ -43,6 +44,11 @@ test-oldest: java .venv-oldest/ready
 test-platforms: java .venv/with-platforms .venv-oldest/ready
 	$(PYTEST) tests/platforms/test_yarn.py tests/platforms/test_s3.py tests/platforms/test_mlflow.py
 	.venv-oldest/bin/python -m pytest -q tests/platforms/test_delta.py
+
+# The kernels' tests on an emulated aarch64 processor. Compiling there is too slow for CI.
+ARM_TESTS ?= -m "not slow" tests/kernels tests/shard
+test-arm: .platforms/arm/python
+	.platforms/arm/python -m pytest -q $(ARM_TESTS)
 
 lint: .venv/with-lint
 	"$(BIN)/ruff" check .
@@ -79,3 +85,6 @@ java: .venv/pyvenv.cfg
 .venv-oldest/ready: pyproject.toml tests/oldest.txt .venv-oldest/pyvenv.cfg
 	.venv-oldest/bin/python -m pip install --quiet --requirement tests/oldest.txt --editable .
 	touch $@
+
+.platforms/arm/python: tools/fetch_arm.sh | .venv/pyvenv.cfg
+	tools/fetch_arm.sh $(@D) "$(BIN)/python"

@@ -1,8 +1,8 @@
 """``python -m spark_ccl.precompile`` puts the kernels' machine code into this copy of the package.
 
 Building a wheel runs it. Small fits show which kernels are called and with what types, so there is
-no list to keep up. One more process compiles the same for each other level of x86 processor, which
-this machine need not be able to run.
+no list to keep up. One more process compiles the same for each other level of processor, which this
+machine need not be able to run.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from typing import Any
 import numpy as np
 
 from spark_ccl import api
+from spark_ccl.engines.spark import pickling
 from spark_ccl.errors import InputError
 from spark_ccl.kernels import compiling, cpu, machine_code
 from spark_ccl.settings import OPTIONS
@@ -33,16 +34,20 @@ FOLDER = Path(machine_code.__file__).with_name(machine_code.PRECOMPILED)
 def main() -> None:
     shutil.rmtree(FOLDER, ignore_errors=True)
     FOLDER.mkdir()
-    levels = cpu.LEVELS if cpu.has("sse3") else []
+    levels = [level for level in reversed(cpu.LEVELS) if level != cpu.TARGET]
     with ExitStack() as stack:
-        followers = [stack.enter_context(_follower(at)) for at in levels if at != cpu.TARGET]
+        followers = [stack.enter_context(_follower(level)) for level in levels]
         sent = 0
         for _ in _warm_up():
-            calls = [pickle.dumps(each[:2]) for each in compiling.loaded[sent:]]
-            sent += len(calls)
-            for follower in followers:
-                follower.stdin.write(b"".join(calls))
-                follower.stdin.flush()
+            for kernel, signature, *_ in compiling.loaded[sent:]:
+                # Most kernels have the same code on two of the levels.
+                covered = {kernel.target_on(cpu.TARGET)}
+                for level, follower in zip(levels, followers, strict=True):
+                    if kernel.target_on(level) not in covered:
+                        covered.add(kernel.target_on(level))
+                        follower.stdin.write(pickle.dumps((kernel, signature)))
+                        follower.stdin.flush()
+            sent = len(compiling.loaded)
     _write()
     if any(follower.returncode for follower in followers):
         sys.exit("The kernels could not be compiled for every level of processor.")
@@ -79,6 +84,7 @@ def _warm_up() -> Iterator[object]:
     flat = means[random.integers(len(means), size=30_000)] + random.normal(0, 0.1, (30_000, 24))
     points = flat @ random.normal(size=(24, 128))
     yield from _fits(points, np.asarray)
+    yield pickling.loads(pickling.dumps(np.ones((200, 64))))
     if find_spec("scipy"):
         yield from _fits(points * (points > 6), import_module("scipy.sparse").csr_matrix)
 
@@ -94,8 +100,6 @@ def _fits(values: np.ndarray, layout: Callable[[np.ndarray], Any]) -> Iterator[o
             with suppress(InputError):  # Not every choice suits sparse rows.
                 yield api.cluster(few, 8, **settings)
     yield api.choose_k(few, [1, 2, 3], weights=np.ones(2000))
-    # When the point at 4 leaves the first cluster, what stays costs nothing and is counted again.
-    yield api.cluster(layout(np.repeat([[0.0], [4.0], [7.0]], [99, 1, 99], 0)), init=[[0], [9]])
     for k, ccl in [(300, "dynamic"), (300, "exact"), (2048, "dynamic")]:
         result = api.cluster(points, k, ccl=ccl, max_iter=20)
         yield result

@@ -187,10 +187,12 @@ class _Cutter:
         whole, beyond = totals.weights[cut], totals.cut_weights
         sound = (beyond > 1e-9 * whole) & (beyond < (1 - 1e-9) * whole)
         # The mean offsets from the center on either side.
-        first, second = totals.cut_sums / np.where(sound, beyond, np.inf)[:, None], totals.sums[cut]
-        second -= totals.cut_sums
+        first, second = totals.cut_sums.copy(), totals.sums[cut]
+        second -= first
         if not offsets:
-            second -= whole[:, None] * old
+            first -= beyond[:, None] * old
+            second -= (whole - beyond)[:, None] * old
+        first /= np.where(sound, beyond, np.inf)[:, None]
         second /= np.where(sound, whole - beyond, np.inf)[:, None]
         across = first - second
         largest = np.maximum(across.max(axis=1, initial=0), -across.min(axis=1, initial=0))

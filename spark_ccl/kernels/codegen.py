@@ -17,6 +17,7 @@ from numba.core.registry import cpu_target
 from numba.extending import models, register_model
 
 from spark_ccl.kernels import machine_code
+from spark_ccl.kernels.cpu import Target
 
 _INT, _LONG, _DOUBLE, _VOID = ir.IntType(32), ir.IntType(64), ir.DoubleType(), ir.VoidType()
 _POINTER = ir.IntType(8).as_pointer()
@@ -48,7 +49,7 @@ def function_type(function: Any) -> Any:
     return cpu_target.typing_context.resolve_value_type(function)
 
 
-def compiled(jitted: Any, signature: tuple[Any, ...], name: str) -> bytes:
+def compiled(jitted: Any, signature: tuple[Any, ...], name: str, target: Target) -> bytes:
     """The machine code of ``jitted`` for these arguments, with an entry called ``name``."""
     arguments = tuple(map(_numba_type, signature))
     jitted.compile(arguments)
@@ -68,7 +69,7 @@ def compiled(jitted: Any, signature: tuple[Any, ...], name: str) -> bytes:
             # Numba numbers its functions in each process, so two files may use the same name.
             symbol.linkage = "internal"
     module.verify()
-    return machine_code.packed(machine_code.target_machine().emit_object(module), needs)
+    return machine_code.packed(machine_code.target_machine(target).emit_object(module), needs)
 
 
 def _numba_type(kind: Any) -> Any:

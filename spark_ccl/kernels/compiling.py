@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from spark_ccl.kernels import machine_code
+from spark_ccl.kernels import cpu, machine_code
 
 F = TypeVar("F", bound=Callable[..., Any])
 Signature = tuple[Any, ...]
@@ -70,6 +70,12 @@ def reordering(function: F) -> F:
     return kernel(function, SUMMING)
 
 
+def with_dot_products(function: F) -> F:
+    """A kernel that may use VNNI or sdot. Any other has the same code with those as without."""
+    kernels.append(Kernel(function, OPTIONS, dot_products=True))
+    return cast(F, kernels[-1])
+
+
 def routine(function: F) -> F:
     """A function that only kernels call."""
     return cast(F, Kernel(function, OPTIONS))
@@ -115,9 +121,9 @@ class _Intrinsic:
 class Kernel:
     """Loads or compiles a function for each set of argument types that it is called with."""
 
-    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+    def __init__(self, function: Any, options: dict[str, Any], dot_products: bool = False) -> None:
         update_wrapper(self, function)
-        self._function, self._options = function, options
+        self._function, self._options, self._dot_products = function, options, dot_products
         self._count = function.__code__.co_argcount
         self._entries: dict[Signature, machine_code.Entry] = {}
         package, _, module = function.__module__.rpartition(".")
@@ -139,12 +145,16 @@ class Kernel:
     def __reduce__(self) -> str:
         return self._function.__qualname__
 
+    def target_on(self, processor: cpu.Target) -> cpu.Target:
+        """What its code is made for, on such a processor."""
+        return processor if self._dot_products else processor.without_dot_products
+
     def entry(self, signature: Signature) -> machine_code.Entry:
         """Load the code for these types, after compiling it if there is none that loads."""
         with _lock:
             if signature in self._entries:
                 return self._entries[signature]
-            name = machine_code.name_of(self.name, _spelled(signature))
+            name = machine_code.name_of(self.name, _spelled(signature), self.target_on(cpu.TARGET))
             name += "" if self._storable else f"-{len(loaded)}"
             for code in self._candidates(signature, name):
                 if entry := machine_code.load(name, code):
@@ -155,9 +165,15 @@ class Kernel:
 
     def _candidates(self, signature: Signature, name: str) -> Iterator[bytes]:
         yield from machine_code.copies(name)
+        if _numba.config.DISABLE_JIT:
+            raise RuntimeError(
+                f"The kernel {self.name} must be compiled, since it cannot run as Python, but "
+                "NUMBA_DISABLE_JIT is set. Unset it, or install spark_ccl from a wheel, which "
+                "holds the kernels' machine code."
+            )
         while _overloads:
             _overloads.pop()()
-        code = _codegen.compiled(self._jitted, signature, name)
+        code = _codegen.compiled(self._jitted, signature, name, self.target_on(cpu.TARGET))
         if self._storable:
             machine_code.save(name, code)
         yield code

@@ -1,12 +1,14 @@
 """Which instructions the kernels may use.
 
-Most x86 machines meet one of two standard levels. Code is made for the level and not for the model,
+Most machines meet one of a few standard levels. Code is made for the level and not for the model,
 so that it can be built with the wheel and passed between unlike machines.
 """
 
 from __future__ import annotations
 
+import ctypes
 import os
+import sys
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -15,6 +17,12 @@ from llvmlite import binding
 _V2 = "cx16 popcnt sahf sse3 sse4.1 sse4.2 ssse3"
 _V3 = f"{_V2} avx avx2 bmi bmi2 f16c fma lzcnt movbe xsave"
 _V4 = f"{_V3} avx512f avx512bw avx512cd avx512dq avx512vl"
+_LEVELS = {
+    "x86_64": [("x86-64-v4", f"{_V4} avx512vnni"), ("x86-64-v4", _V4), ("x86-64-v3", _V3)],
+    "aarch64": [("generic", "neon dotprod"), ("generic", "neon")],
+}
+_ARCHITECTURE = binding.get_process_triple().split("-")[0].replace("arm64", "aarch64")
+_AT_HWCAP, _HWCAP_ASIMDDP = 16, 1 << 20
 _SWITCHES = {"NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX"}
 
 
@@ -34,11 +42,24 @@ class Target(NamedTuple):
         """The environment variables that make a process compile for this one."""
         return {"NUMBA_CPU_NAME": self.name, "NUMBA_CPU_FEATURES": self.features}
 
+    @property
+    def without_dot_products(self) -> Target:
+        return Target(self.name, self.features.replace(",+avx512vnni", "").replace(",+dotprod", ""))
+
 
 LEVELS = [
     Target(name, ",".join(f"+{feature}" for feature in features.split()))
-    for name, features in [("x86-64-v4", _V4), ("x86-64-v3", _V3)]
+    for name, features in _LEVELS.get(_ARCHITECTURE, [])
 ]
+"""Those of this architecture, the highest first."""
+
+
+def _arm_features() -> str:
+    """LLVM's own list changes with its version, and does not tell of sdot."""
+    has_sdot = sys.platform == "darwin"
+    if sys.platform == "linux":
+        has_sdot = bool(ctypes.CDLL(None).getauxval(ctypes.c_ulong(_AT_HWCAP)) & _HWCAP_ASIMDDP)
+    return "+neon,+dotprod" if has_sdot else "+neon"
 
 
 def _allowed() -> Target:
@@ -46,6 +67,8 @@ def _allowed() -> Target:
     name, features = binding.get_host_cpu_name(), ""
     with suppress(RuntimeError):
         features = binding.get_host_cpu_features().flatten()
+    if _ARCHITECTURE == "aarch64":
+        features = _arm_features()
     # Numba is slow to import, so it is asked only where it may differ from the hardware. It turns
     # AVX off by itself on virtual machines that call their processor "nocona".
     if _SWITCHES & set(os.environ) or os.path.exists(".numba_config.yaml") or name == "nocona":
@@ -63,7 +86,8 @@ def _allowed() -> Target:
 
 def _chosen() -> Target:
     allowed = _allowed()
-    return next((level for level in LEVELS if level.enabled <= allowed.enabled), allowed)
+    levels = (level for level in LEVELS if level.enabled <= allowed.enabled)
+    return next(levels, allowed.without_dot_products)
 
 
 TARGET = _chosen()

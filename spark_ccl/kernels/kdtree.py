@@ -1,7 +1,7 @@
 """The filtering algorithm of Kanungo and others, on a kd-tree over dense points.
 
 A node hands down only the centers that can be nearest somewhere in its box. When one is left, the
-whole node goes to it, counted from the node's own sums.
+whole node goes to it.
 """
 
 from __future__ import annotations
@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_ccl.kernels.compiling import index, inline, kernel, routine
-from spark_ccl.kernels.layout import Frame, PackedRows, Sums
-from spark_ccl.kernels.rows import add_row, value_of, weight_of
+from spark_ccl.kernels.layout import Frame, PackedRows
+from spark_ccl.kernels.rows import value_of
 
 _MARGIN = 1e-11
 """A center is ruled out only by more than rounding, so that ties reach the points."""
 _SPARE = 0
-"""No node has this number, so its mean can hold the point in hand."""
+"""No node has this number, so its middle can hold the point in hand."""
 
 
 class Tree(NamedTuple):
@@ -28,10 +28,8 @@ class Tree(NamedTuple):
     spans: np.ndarray
     lows: np.ndarray
     highs: np.ndarray
-    means: np.ndarray
-    masses: np.ndarray
-    scatters: np.ndarray
-    """Weighted sums of squared distances to the node's mean."""
+    middles: np.ndarray
+    """Of the nodes' boxes."""
 
 
 @routine
@@ -53,7 +51,7 @@ def _split(rows: PackedRows, members: np.ndarray, column: int) -> None:
 
 
 @kernel
-def build(rows: PackedRows, weights: np.ndarray, tree: Tree) -> None:
+def build(rows: PackedRows, tree: Tree) -> None:
     nodes, d = tree.lows.shape
     for i in range(len(tree.order)):
         tree.order[i] = i
@@ -61,27 +59,18 @@ def build(rows: PackedRows, weights: np.ndarray, tree: Tree) -> None:
     for node in range(1, nodes):
         start, stop = tree.spans[node, 0], tree.spans[node, 1]
         members = tree.order[start:stop]
-        low, high, mean = tree.lows[node], tree.highs[node], tree.means[node]
+        low, high = tree.lows[node], tree.highs[node]
         for column in range(d):
-            low[column], high[column], mean[column] = np.inf, -np.inf, 0.0
-        mass = scatter = 0.0
+            low[column], high[column] = np.inf, -np.inf
         for i in members:
-            mass += weight_of(weights, i)
-            add_row(rows, index(i), weight_of(weights, i), tree.means, node)
             for column in range(d):
                 low[column] = min(low[column], value_of(rows, index(i), column))
                 high[column] = max(high[column], value_of(rows, index(i), column))
         widest = 0
         for column in range(d):
-            mean[column] = min(max(mean[column] / (mass or 1.0), low[column]), high[column])
+            tree.middles[node, column] = (low[column] + high[column]) / 2
             if high[column] - low[column] > high[widest] - low[widest]:
                 widest = column
-        for i in members:
-            for column in range(d):
-                scatter += (
-                    weight_of(weights, i) * (value_of(rows, index(i), column) - mean[column]) ** 2
-                )
-        tree.masses[node], tree.scatters[node] = mass, scatter
         if 2 * node < nodes:
             _split(rows, members, widest)
             middle = start + len(members) // 2
@@ -98,16 +87,14 @@ def _squared(a: np.ndarray, i: int, b: np.ndarray, j: int, d: int) -> float:
 
 
 @inline
-def _closest(
-    tree: Tree, node: int, centers: np.ndarray, given: np.ndarray, d: int
-) -> tuple[int, float]:
-    """The center nearest to the node's mean, and its squared distance. Ties go to the lowest."""
+def _closest(tree: Tree, node: int, centers: np.ndarray, given: np.ndarray, d: int) -> int:
+    """The center nearest to the node's middle. Ties go to the lowest."""
     best, least = index(given[0]), np.inf
     for j in given:
-        squared = _squared(tree.means, node, centers, j, d)
+        squared = _squared(tree.middles, node, centers, j, d)
         wins = (squared < least) | ((squared == least) & (j < best))
         best, least = index(j) if wins else best, min(squared, least)
-    return best, least
+    return best
 
 
 @inline
@@ -116,7 +103,7 @@ def _filter(
 ) -> int:
     """Keep the given centers that the one nearest to the node does not beat all over its box."""
     low, high = tree.lows[node], tree.highs[node]
-    best = centers[_closest(tree, node, centers, given, d)[0]]
+    best = centers[_closest(tree, node, centers, given, d)]
     diagonal, count = _squared(tree.lows, node, tree.highs, node, d), 0
     for j in given:
         theirs = ours = 0.0
@@ -133,34 +120,21 @@ def _filter(
 @inline
 def _nearest(
     rows: PackedRows, i: int, tree: Tree, centers: np.ndarray, given: np.ndarray, d: int
-) -> tuple[int, float]:
+) -> int:
     """``_closest`` for point i, which is left in the spare node."""
     for column in range(d):
-        tree.means[_SPARE, column] = value_of(rows, i, column)
+        tree.middles[_SPARE, column] = value_of(rows, i, column)
     return _closest(tree, index(_SPARE), centers, given, d)
-
-
-@inline
-def _count(
-    tree: Tree, node: int, size: int, mass: float, cost: float, totals: Sums, j: int, d: int
-) -> None:
-    for column in range(d):
-        totals.sums[j, column] += mass * tree.means[node, column]
-    totals.weights[j] += mass
-    totals.sizes[j] += size
-    totals.costs[j] += cost
 
 
 @inline
 def _walk(
     rows: PackedRows,
-    weights: np.ndarray,
     centers: np.ndarray,
     tree: Tree,
     stack: np.ndarray,
     counts: np.ndarray,
     labels: np.ndarray,
-    totals: Sums,
     d: int,
 ) -> int:
     counts[0] = stack.shape[1]
@@ -169,23 +143,18 @@ def _walk(
         kept = stack[level + 1]
         count = _filter(tree, node, centers, stack[level, : counts[level]], kept, d)
         distances += 2 * counts[level]
-        if count > 1 and 2 * node < len(tree.masses):
+        if count > 1 and 2 * node < len(tree.spans):
             node, level = 2 * node, level + 1
             counts[level] = count
             continue
         members = tree.order[tree.spans[node, 0] : tree.spans[node, 1]]
         if count == 1:
-            j, mass = index(kept[0]), tree.masses[node]
-            cost = tree.scatters[node] + mass * _squared(tree.means, node, centers, j, d)
-            _count(tree, node, len(members), mass, cost, totals, j, d)
             for i in members:
-                labels[i] = j
+                labels[i] = kept[0]
         else:
             distances += count * len(members)
             for i in members:
-                j, squared = _nearest(rows, index(i), tree, centers, kept[:count], d)
-                mass, labels[i] = weight_of(weights, i), j
-                _count(tree, index(_SPARE), index(1), mass, mass * squared, totals, j, d)
+                labels[i] = _nearest(rows, index(i), tree, centers, kept[:count], d)
         while node & 1:
             node, level = node // 2, level - 1
         node += node > 0
@@ -195,22 +164,20 @@ def _walk(
 @kernel
 def filter_tree(
     rows: PackedRows,
-    weights: np.ndarray,
     frame: Frame,
     tree: Tree,
     stack: np.ndarray,
     counts: np.ndarray,
     labels: np.ndarray,
-    totals: Sums,
 ) -> int:
-    """Label every point and fill a zeroed totals. Gives the distances computed.
+    """Label every point. Gives the distances computed.
 
     ``stack`` is (depth + 2, k) int32, with every center in row 0, and ``counts`` as long.
     """
     centers, d = frame.centers, rows.dimensions
     if d == 2:  # The usual case gets its own copy, whose loops over the columns are unrolled.
-        return _walk(rows, weights, centers, tree, stack, counts, labels, totals, index(2))
-    return _walk(rows, weights, centers, tree, stack, counts, labels, totals, d)
+        return _walk(rows, centers, tree, stack, counts, labels, index(2))
+    return _walk(rows, centers, tree, stack, counts, labels, d)
 
 
 @kernel
@@ -228,7 +195,7 @@ def filter_lists(
     """
     seen, given, kept = stack[0], stack[1], stack[2]
     distances, d = 0, rows.dimensions
-    for node in range(len(tree.masses) // 2, len(tree.masses)):
+    for node in range(len(tree.spans) // 2, len(tree.spans)):
         members = tree.order[tree.spans[node, 0] : tree.spans[node, 1]]
         listed = 0
         for i in members:
@@ -241,6 +208,6 @@ def filter_lists(
         for i in members:
             best = index(kept[0])
             if count > 1:
-                best = _nearest(rows, index(i), tree, frame.centers, kept[:count], d)[0]
+                best = _nearest(rows, index(i), tree, frame.centers, kept[:count], d)
             stays[i] = best == ids[i, 0]
     return distances

@@ -15,18 +15,20 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from spark_ccl.kernels.compiling import Vector, cgutils, inline, intrinsic, types
-from spark_ccl.kernels.simd import LANES, PANEL, call, filled, shuffle
+from spark_ccl.kernels.compiling import cgutils, inline, intrinsic, types
+from spark_ccl.kernels.cpu import has
+from spark_ccl.kernels.simd import HAS_PAIRS, LANES, PANEL, add_pairs, call, fetch, filled, shuffle
 
 STRIP_ROWS = 12 if PANEL == 64 else 6
 """As many sums as the registers hold."""
 SLOT_BITS = 8
+STREAMS = 8
 
 _F32, _I32, _I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(_F32, LANES)
 
 
-def _start(context: Any, builder: Any, signature: Any, args: Any, place: int) -> Any:
+def address_in(context: Any, builder: Any, signature: Any, args: Any, place: int) -> Any:
     """The address of args[place], an array, at the offset that follows it."""
     data = context.make_array(signature.args[place])(context, builder, args[place]).data
     return builder.gep(data, [args[place + 1]])
@@ -36,77 +38,89 @@ def _vector_at(builder: Any, address: Any, offset: Any) -> Any:
     return builder.bitcast(builder.gep(address, [offset]), _VECTOR.as_pointer())
 
 
-@inline
-def strip_offset(slot: int, width: int) -> int:
-    """Where a center's first LANES values lie. Each further LANES lie STRIP_ROWS * LANES on."""
-    return slot // STRIP_ROWS * STRIP_ROWS * width + slot % STRIP_ROWS * LANES
-
-
 def as_strips(rows: np.ndarray) -> np.ndarray:
     """A view of (slots, width) in the order of strips. Both sizes must fill them."""
-    return rows.reshape(-1, STRIP_ROWS, rows.shape[1] // LANES, LANES).transpose(0, 2, 1, 3)
+    return rows.reshape(
+        len(rows) // STRIP_ROWS, STRIP_ROWS, rows.shape[1] // LANES, LANES
+    ).transpose(0, 2, 1, 3)
 
 
-@intrinsic
-def score_strip(
-    typing: Any,
-    group: Any,
-    group_at: Any,
-    strips: Any,
-    strip_at: Any,
-    norms: Any,
-    slot: Any,
-    scores: Any,
-    scores_at: Any,
-    columns: Any,
-) -> Any:
-    """Store norms[slot + row] + group · row for each row of a strip. Gives each lane's least."""
+def _multiplier(pairs: bool) -> Any:
+    """With ``pairs``, a column is a word of two int16, and a block has half as many."""
+    block = LANES // 2 if pairs else LANES
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        points, centers, first, out = (
-            _start(context, builder, signature, args, place) for place in (0, 2, 4, 6)
-        )
+    @intrinsic
+    def multiply(
+        typing: Any,
+        group: Any,
+        strips: Any,
+        strip_at: Any,
+        out: Any,
+        out_at: Any,
+        columns: Any,
+        fetches: Any,
+    ) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            points = context.make_array(group)(context, builder, args[0]).data
+            centers, products = (address_in(context, builder, signature, args, at) for at in (1, 3))
+            zeros = ir.Constant(_VECTOR, None)
+            sums = [cgutils.alloca_once_value(builder, zeros) for _ in range(STRIP_ROWS)]
 
-        def spread(address: Any, offset: int) -> Any:
-            return filled(builder, builder.load(builder.gep(address, [_I64(offset)])), LANES)
+            def add_column(x: Any, c: Any, column: int) -> None:
+                values = builder.load(_vector_at(builder, x, _I64(column * LANES)), align=4)
+                for t, held in enumerate(sums):
+                    value = builder.load(builder.gep(c, [_I64(t * block + column)]))
+                    terms = values, filled(builder, value, LANES), builder.load(held)
+                    if pairs:
+                        builder.store(add_pairs(builder, *terms, vnni=has("avx512vnni")), held)
+                    else:
+                        builder.store(call(builder, f"llvm.fmuladd.v{LANES}f32", *terms), held)
 
-        sums = [cgutils.alloca_once_value(builder, spread(first, t)) for t in range(STRIP_ROWS)]
+            def block_at(number: Any) -> tuple[Any, Any]:
+                x = builder.gep(points, [builder.mul(number, _I64(block * LANES))])
+                return x, builder.gep(centers, [builder.mul(number, _I64(STRIP_ROWS * block))])
 
-        def add_column(x: Any, c: Any, column: int) -> None:
-            values = builder.load(_vector_at(builder, x, _I64(column * LANES)), align=4)
+            streams = []
+            if fetches != types.none:
+                table = context.make_array(fetches)(context, builder, args[6]).data
+                values = [builder.load(builder.gep(table, [_I64(at)])) for at in range(2 * STREAMS)]
+                streams = list(zip(values[::2], values[1::2], strict=True))
+            blocks = builder.udiv(args[5], _I64(block))
+            with cgutils.for_range(builder, blocks) as loop:
+                x, c = block_at(loop.index)
+                for address, stride in streams:
+                    place = builder.add(address, builder.mul(loop.index, stride))
+                    fetch(builder, builder.inttoptr(place, ir.IntType(8).as_pointer()))
+                for column in range(block):
+                    add_column(x, c, column)
+            x, c = block_at(blocks)
+            with cgutils.for_range(builder, builder.urem(args[5], _I64(block))) as loop:
+                step = builder.mul(loop.index, _I64(LANES))
+                add_column(builder.gep(x, [step]), builder.gep(c, [loop.index]), 0)
             for t, held in enumerate(sums):
-                terms = spread(c, t * LANES + column), values, builder.load(held)
-                builder.store(call(builder, f"llvm.fmuladd.v{LANES}f32", *terms), held)
+                place = _vector_at(builder, products, _I64(t * LANES))
+                builder.store(builder.load(held), place, align=4)
+            return context.get_dummy_value()
 
-        def block_at(number: Any) -> tuple[Any, Any]:
-            x = builder.gep(points, [builder.mul(number, _I64(LANES * LANES))])
-            return x, builder.gep(centers, [builder.mul(number, _I64(STRIP_ROWS * LANES))])
+        return types.none(group, strips, types.int64, out, types.int64, types.int64, fetches), emit
 
-        blocks = builder.udiv(args[8], _I64(LANES))
-        with cgutils.for_range(builder, blocks) as loop:
-            x, c = block_at(loop.index)
-            for column in range(LANES):
-                add_column(x, c, column)
-        x, c = block_at(blocks)
-        with cgutils.for_range(builder, builder.urem(args[8], _I64(LANES))) as loop:
-            step = builder.mul(loop.index, _I64(LANES))
-            add_column(builder.gep(x, [step]), builder.gep(c, [loop.index]), 0)
-        values = [builder.load(held) for held in sums]
-        for t, value in enumerate(values):
-            builder.store(value, _vector_at(builder, out, _I64(t * LANES)), align=4)
-        while len(values) > 1:
-            a, b, *rest = values
-            values = [*rest, builder.select(builder.fcmp_ordered("<", a, b), a, b)]
-        return values[0]
+    return multiply
 
-    whole = types.int64
-    return Vector(LANES)(group, whole, strips, whole, norms, whole, scores, whole, whole), emit
+
+multiply_strip = _multiplier(pairs=False)
+"""(group, strips, strip_at, out, out_at, columns, fetches): store group · row for a strip's rows.
+
+``fetches`` is None, or (STREAMS, 2) int64: the address of a row that will be needed, and the bytes
+in LANES of its values. Fetching those a little at a time hides the wait for memory.
+"""
+multiply_rounded_strip = _multiplier(pairs=HAS_PAIRS)
+"""The same for 16-bit integers, on processors that are quicker with those. Sums are then int32."""
 
 
 @intrinsic
 def _transpose(typing: Any, tile: Any, at: Any, group: Any, group_at: Any, stride: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source, target = (_start(context, builder, signature, args, place) for place in (0, 2))
+        source, target = (address_in(context, builder, signature, args, place) for place in (0, 2))
         rows = [
             builder.load(_vector_at(builder, source, builder.mul(args[4], _I64(t))), align=4)
             for t in range(LANES)

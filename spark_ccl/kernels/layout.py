@@ -75,6 +75,8 @@ class Frame(NamedTuple):
     """(k,) float64 squared lengths of the centers; empty for dense rows."""
     prices: np.ndarray
     """(k,) float64, at least 0, which searches add to squared distances; or empty."""
+    origin: np.ndarray = np.frombuffer(b"", np.float32)
+    """(d padded,) float32: -shift * scale. Empty unless float32 holds that and the scale."""
 
 
 class Panels(NamedTuple):

@@ -27,7 +27,7 @@ from typing import Any
 import llvmlite
 from llvmlite import binding
 
-from spark_ccl.kernels.cpu import TARGET
+from spark_ccl.kernels.cpu import TARGET, Target
 
 Entry = Callable[[tuple[Any, ...]], Any]
 """A loaded kernel. It takes its arguments as one tuple."""
@@ -51,10 +51,10 @@ def _source_digest() -> str:
 _SOURCE = _source_digest()
 
 
-def name_of(kernel: str, signature: str) -> str:
+def name_of(kernel: str, signature: str, target: Target) -> str:
     system = binding.get_process_triple().split("-")[0], sys.platform
-    facts = _SOURCE, system, TARGET, [os.environ.get(name) for name in _OPTIONS], signature
-    return f"{kernel}-{TARGET.name}-{hashlib.sha256(repr(facts).encode()).hexdigest()[:20]}"
+    facts = _SOURCE, system, target, [os.environ.get(name) for name in _OPTIONS], signature
+    return f"{kernel}-{target.name}-{hashlib.sha256(repr(facts).encode()).hexdigest()[:20]}"
 
 
 def packed(object_file: bytes, needs: list[str]) -> bytes:
@@ -127,29 +127,33 @@ def newly_compiled() -> dict[str, bytes]:
     return {name: _held[name] for name in names}
 
 
-def target_machine() -> Any:
+def target_machine(processor: Target) -> Any:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     target = binding.Target.from_triple(binding.get_process_triple())
     # LLVM's in-memory linker supports only these kinds of relocation.
     reloc = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
+    features = processor.features
+    if "avx512vnni" in processor.enabled and binding.llvm_version_info >= (19,):
+        features += ",+fast-dpwssd"  # Or LLVM splits that instruction into two.
     return target.create_target_machine(
-        TARGET.name, TARGET.features, opt=3, reloc=reloc, codemodel="jitdefault", jit=True
+        processor.name, features, opt=3, reloc=reloc, codemodel="jitdefault", jit=True
     )
 
 
 @cache
 def _engine() -> Any:
-    return binding.create_mcjit_compiler(binding.parse_assembly(""), target_machine())
+    return binding.create_mcjit_compiler(binding.parse_assembly(""), target_machine(TARGET))
 
 
 @cache
 def _cache_folder() -> Path | None:
     """The first usable of NUMBA_CACHE_DIR, the user's cache and the temporary folder."""
     user = os.getuid() if hasattr(os, "getuid") else 0
+    home = os.path.expanduser("~")  # Where there is none, this stays "~".
     parents = [
         os.environ.get("NUMBA_CACHE_DIR"),
-        os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"),
+        os.environ.get("XDG_CACHE_HOME") or (Path(home, ".cache") if os.path.isabs(home) else None),
         tempfile.gettempdir(),
     ]
     for parent in filter(None, parents):

@@ -1,8 +1,4 @@
-"""Measuring the points of each cluster against that cluster's neighbours alone.
-
-Points and neighbours are taken relative to the cluster's center, so float32 has all its digits for
-the distances that matter.
-"""
+"""Measuring the points of each cluster against that cluster's neighbours alone."""
 
 from __future__ import annotations
 
@@ -10,26 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spark_ccl.kernels import simd
-from spark_ccl.kernels.compiling import index, inline, kernel
-from spark_ccl.kernels.lanes import (
-    SLOT_BITS,
-    STRIP_ROWS,
-    make_group,
-    score_strip,
-    strip_offset,
-    tag_of,
-    tagged,
-)
+from spark_ccl.kernels import offsets, simd
+from spark_ccl.kernels.compiling import index, inline, kernel, with_dot_products
+from spark_ccl.kernels.lanes import SLOT_BITS, STRIP_ROWS, tag_of, tagged
 from spark_ccl.kernels.layout import INFINITY, Frame, Lists, PackedRows
+from spark_ccl.kernels.offsets import FETCHED, Offsets
 from spark_ccl.kernels.rows import (
     add_offset,
-    estimate_error,
+    add_row,
     load_image_before,
     price_of,
     weight_of,
 )
-from spark_ccl.kernels.scan import score_error
 from spark_ccl.kernels.simd import LANES
 
 MOST_NEIGHBOURS = 1 << SLOT_BITS
@@ -37,106 +25,133 @@ _TAG_ERROR = 2.0 ** (SLOT_BITS - 22)
 _RESOLUTION = 0.02
 """Scores are no use if rounding can change the runner-up's by this share."""
 _AHEAD = 4
+_CACHED_TURNS = 3
+Coming = tuple[np.ndarray, np.ndarray]
+"""The points of the next group, and the centers that the next cluster needs."""
 
 
-class Workspace(NamedTuple):
-    """Float32 working memory for w neighbours."""
+class Ranking(NamedTuple):
+    """Working memory for w neighbours, float32 unless said otherwise."""
 
-    strips: np.ndarray
-    """(w, d padded) -2 * each neighbour's offset, in strips."""
-    norms: np.ndarray
-    """(w,) squared lengths of the offsets."""
     factors: np.ndarray
+    """(w,)"""
     prices: np.ndarray
-    tile: np.ndarray
-    """(LANES, d padded) offsets of the points in hand."""
-    group: np.ndarray
-    squares: np.ndarray
-    """(2, LANES) squared lengths of those offsets, and of the images."""
-    scores: np.ndarray
+    """(w,)"""
+    products: np.ndarray
     """(STRIP_ROWS, LANES)"""
     ranked: np.ndarray
     """(depth, LANES) each point's lowest scores, rising, tagged with their slots."""
+    bounds: np.ndarray
+    """(depth, LANES) an upper bound for the first of those, and lower bounds for the others."""
+    new: np.ndarray
+    """(w,) int32 neighbours of the next cluster that the last few have not had."""
+    turns: np.ndarray
+    """(k,) int32: when each center was last a neighbour."""
+    waiting: np.ndarray
+    """(k,) bool: the clusters that have points and have not had their turn."""
 
 
 @inline
-def _load_neighbours(
-    frame: Frame, neighbours: np.ndarray, own: int, factors: np.ndarray, work: Workspace
+def _next_cluster(near: np.ndarray, waiting: np.ndarray, passed: int) -> tuple[int, int]:
+    """One of those ``near`` if possible, since it has many of the same neighbours, now in cache.
+
+    Otherwise the first that waits, or k. None before ``passed`` does, which is given anew.
+    """
+    for j in near:
+        if waiting[np.uint32(j)]:
+            return index(j), passed
+    while passed < len(waiting) and not waiting[passed]:
+        passed += 1
+    return passed, passed
+
+
+@inline
+def _new_among(near: np.ndarray, ranking: Ranking, turn: int) -> int:
+    count = 0
+    for j in near:
+        ranking.new[np.uint64(count)] = j
+        count += ranking.turns[np.uint32(j)] < turn - _CACHED_TURNS
+        ranking.turns[np.uint32(j)] = turn
+    return count
+
+
+@inline
+def _fetch(
+    work: Offsets, rows: PackedRows, lists: Lists, images: np.ndarray, coming: Coming
 ) -> None:
-    width, images = frame.images.shape[1], frame.images
-    origin = neighbours[0] * width
-    for slot in range(len(neighbours)):
-        j, coming = index(neighbours[slot]), index(neighbours[min(slot + 2, len(neighbours) - 1)])
-        at, square = strip_offset(slot, width), simd.splat(0.0)
-        for column in range(0, width, LANES):
-            simd.prefetch(images, coming * width + column)
-            part = simd.load(images, j * width + column)
-            part = simd.subtract(simd.load(images, origin + column), part)
-            square = simd.multiply_add(part, part, square)
-            simd.store(work.strips, at + column * STRIP_ROWS, simd.add(part, part))
-        work.norms[slot] = simd.total(square)
-        work.factors[slot] = factors[j, index(j == own)] if len(factors) else 1.0
-        work.prices[slot] = price_of(frame, j) * frame.scale**2
+    """Start on the first few of the points and centers that are coming."""
+    (points, centers), size = coming, lists.ids.shape[1]
+    for stream in range(min(FETCHED, len(points))):
+        i = index(points[stream])
+        offsets.fetch_point(work, stream, rows, i)
+        simd.prefetch(lists.upper, i)
+        simd.prefetch(lists.ids, i * size)
+        simd.prefetch(lists.lower, i * size)
+    for stream in range(min(FETCHED, len(centers))):
+        offsets.fetch_center(work, stream, images, index(centers[stream]))
 
 
 @inline
-def _less_center(tile: np.ndarray, t: int, images: np.ndarray, j: int) -> np.float32:
-    width, square = tile.shape[1], simd.splat(0.0)
-    for column in range(0, width, LANES):
-        part = simd.load(tile, t * width + column)
-        part = simd.subtract(part, simd.load(images, j * width + column))
-        square = simd.multiply_add(part, part, square)
-        simd.store(tile, t * width + column, part)
-    return simd.total(square)
-
-
-@inline
-def _rank(work: Workspace, d: int) -> None:
-    width, depth = work.tile.shape[1], len(work.ranked)
-    squares, zero = simd.load(work.squares, 0), simd.splat(0.0)
+def _rank(
+    work: Offsets, ranking: Ranking, rows: PackedRows, lists: Lists, frame: Frame, coming: Coming
+) -> None:
+    ranked = ranking.ranked
     first = second = simd.splat(INFINITY)
-    for level in range(depth):
-        simd.store(work.ranked, level * LANES, first)
-    for slot in range(0, len(work.norms), STRIP_ROWS):
-        score_strip(work.group, 0, work.strips, slot * width, work.norms, slot, work.scores, 0, d)
+    for level in range(2, len(ranked)):
+        simd.store(ranked, level * LANES, first)
+    for strip in range(0, len(ranking.factors), STRIP_ROWS):
+        _fetch(work, rows, lists, frame.images, coming)
+        coming = coming[0][FETCHED:], coming[1][FETCHED:]
+        offsets.multiply(work, strip, rows.dimensions, ranking.products, index(0))
         for row in range(STRIP_ROWS):
-            score = simd.maximum(simd.add(simd.load(work.scores, row * LANES), squares), zero)
-            at = np.uint64(slot + row)
-            factor, price = simd.splat(work.factors[at]), simd.splat(work.prices[at])
-            score = tagged(simd.multiply_add(score, factor, price), slot + row)
+            at = np.uint64(strip + row)
+            score = offsets.squared_from(
+                work, strip + row, simd.load(ranking.products, row * LANES)
+            )
+            factor, price = simd.splat(ranking.factors[at]), simd.splat(ranking.prices[at])
+            score = tagged(simd.multiply_add(score, factor, price), strip + row)
             first, score = simd.minimum(first, score), simd.maximum(first, score)
             second, score = simd.minimum(second, score), simd.maximum(second, score)
-            for level in range(2, depth):
-                held = simd.load(work.ranked, level * LANES)
-                simd.store(work.ranked, level * LANES, simd.minimum(held, score))
+            for level in range(2, len(ranked)):
+                held = simd.load(ranked, level * LANES)
+                simd.store(ranked, level * LANES, simd.minimum(held, score))
                 score = simd.maximum(held, score)
-    simd.store(work.ranked, 0, first)
-    simd.store(work.ranked, LANES, second)
+    simd.store(ranked, 0, first)
+    simd.store(ranked, LANES, second)
+
+
+@inline
+def _bound(work: Offsets, ranking: Ranking, d: int) -> int:
+    """Fill the bounds. Gives a bit for each point whose scores tell enough."""
+    fixed, relative = offsets.errors_of(work, d)
+    relative += _TAG_ERROR
+    second = simd.load(ranking.ranked, LANES)
+    blur = offsets.blur_of(work, simd.root(second))
+    high = simd.add(simd.load(ranking.ranked, 0), fixed)
+    high = simd.root(simd.multiply(high, simd.splat(1.0 + 2.0 * relative)))
+    simd.store(ranking.bounds, 0, simd.add(high, blur))
+    for at in range(LANES, ranking.ranked.size, LANES):
+        low = simd.multiply(simd.load(ranking.ranked, at), simd.splat(1.0 - relative))
+        low = simd.root(simd.maximum(simd.subtract(low, fixed), simd.splat(0.0)))
+        simd.store(ranking.bounds, at, simd.subtract(low, blur))
+    error = simd.multiply_add(simd.add(blur, blur), simd.root(second), fixed)
+    return simd.at_most(error, simd.multiply(second, simd.splat(_RESOLUTION)))
 
 
 @inline
 def _write_list(
-    work: Workspace, t: int, neighbours: np.ndarray, d: int, lists: Lists, i: int
-) -> bool:
-    fixed, relative = score_error(d, np.float64(work.squares[0, t]))
-    relative += _TAG_ERROR
-    second = work.ranked[1, t]
-    blur = estimate_error(work.tile.shape[1], np.sqrt(work.squares[1, t]), np.sqrt(second))[0]
-    if not fixed + 2.0 * blur * np.sqrt(second) < _RESOLUTION * second:
-        return False
-    keep, less = np.float32(1.0 - relative), np.float32(fixed)
-    for at in range(len(work.ranked)):
-        score = work.ranked[at, t]
-        lists.ids[i, at] = neighbours[tag_of(score)]
-        lists.lower[i, at] = np.sqrt(max(score * keep - less, np.float32(0.0))) - blur
-    lists.upper[i] = np.sqrt((work.ranked[0, t] + fixed) * (1.0 + 2.0 * relative)) + blur
-    lists.lower[i, 0] = INFINITY
-    if len(work.ranked) == lists.ids.shape[1]:
+    ranking: Ranking, t: np.uint64, neighbours: np.ndarray, lists: Lists, i: np.uint64
+) -> None:
+    depth = np.uint64(len(ranking.ranked))
+    for at in range(depth):
+        lists.ids[i, at] = neighbours[tag_of(ranking.ranked[at, t])]
+        lists.lower[i, at] = ranking.bounds[at, t]
+    lists.upper[i], lists.lower[i, 0] = ranking.bounds[0, t], INFINITY
+    if len(ranking.ranked) == lists.ids.shape[1]:
         lists.edge[i], lists.outside[i], lists.age[i] = lists.lower[i, -1], 0.0, 0.0
-    return True
 
 
-@kernel
+@with_dot_products
 def scan_neighbours(
     rows: PackedRows,
     ordered: np.ndarray,
@@ -145,37 +160,46 @@ def scan_neighbours(
     factors: np.ndarray,
     frame: Frame,
     lists: Lists,
-    work: Workspace,
+    work: Offsets,
+    ranking: Ranking,
     unresolved: np.ndarray,
 ) -> int:
     """Fill the first ``depth`` places of the lists of ``ordered``, points sorted by cluster.
 
     ``graph`` (k, w) has the centers that each cluster's points meet, the nearest first. ``factors``
     is empty, or (k, 2): what a squared distance to a center counts for to a point of another
-    cluster, and to one of its own. Points that float32 cannot serve go into ``unresolved``, and
+    cluster, and to one of its own. Points whose scores tell too little go into ``unresolved``, and
     their number is returned.
     """
-    left, last = 0, len(ordered) - 1
-    for own in range(len(graph)):
-        if starts[own] == starts[own + 1]:
-            continue
+    left, turn, k = 0, _CACHED_TURNS, len(graph)
+    following, passed = _next_cluster(graph[0, :0], ranking.waiting, index(0))
+    while following < k:
+        own, ranking.waiting[following] = following, False
         neighbours = graph[own]
-        _load_neighbours(frame, neighbours, own, factors, work)
-        for first in range(starts[own], starts[own + 1], LANES):
-            count = min(LANES, starts[own + 1] - first)
-            for t in range(count):
-                i, coming = index(ordered[first + t]), index(ordered[min(first + t + _AHEAD, last)])
-                simd.prefetch(lists.upper, i)
-                simd.prefetch(lists.ids, i * lists.ids.shape[1])
-                simd.prefetch(lists.lower, i * lists.ids.shape[1])
-                work.squares[1, t] = load_image_before(rows, i, coming, frame, work.tile, t)
-                work.squares[0, t] = _less_center(work.tile, t, frame.images, index(neighbours[0]))
-            make_group(work.tile, index(0), work.group)
-            _rank(work, rows.dimensions)
-            for t in range(count):
-                i = index(ordered[first + t])
-                unresolved[left] = i
-                left += not _write_list(work, t, neighbours, rows.dimensions, lists, i)
+        following, passed = _next_cluster(neighbours, ranking.waiting, passed)
+        origin, members = frame.images[neighbours[0]], ordered[starts[own] : starts[own + 1]]
+        offsets.load_centers(work, frame.images, neighbours, origin)
+        for slot in range(len(neighbours)):
+            j = index(neighbours[slot])
+            ranking.factors[slot] = factors[j, index(j == own)] if len(factors) else 1.0
+            ranking.prices[slot] = price_of(frame, j) * frame.scale**2
+        turn, following_or_last = turn + 1, min(following, k - 1)
+        centers = ranking.new[: _new_among(graph[following_or_last], ranking, turn)]
+        while len(members):
+            group, members = members[:LANES], members[LANES:]
+            coming = members
+            if not len(members):
+                coming = ordered[starts[following_or_last] : starts[following_or_last + 1]]
+            offsets.load_points(work, rows, group, frame, origin)
+            _rank(work, ranking, rows, lists, frame, (coming[:LANES], centers))
+            centers = centers[len(neighbours) // STRIP_ROWS * FETCHED :]
+            resolved = _bound(work, ranking, rows.dimensions)
+            for t in range(len(group)):
+                if resolved >> t & 1:
+                    _write_list(ranking, np.uint64(t), neighbours, lists, np.uint64(group[t]))
+                else:
+                    unresolved[left] = group[t]
+                    left += 1
     return left
 
 
@@ -189,11 +213,12 @@ def cut_clusters(
     frame: Frame,
     directions: np.ndarray,
     levels: np.ndarray,
+    as_offsets: bool,
     tile: np.ndarray,
     sums: np.ndarray,
     masses: np.ndarray,
 ) -> None:
-    """Add up the offsets from their center of the points of ``clusters`` that lie beyond a plane.
+    """Add up the points of ``clusters`` that lie beyond a plane, or their offsets from the center.
 
     The plane of clusters[c] is where an image's offset times directions[c] equals levels[c].
     """
@@ -210,5 +235,8 @@ def cut_clusters(
                 along = simd.multiply_add(part, simd.load(directions, c * width + column), along)
             if simd.total(along) > levels[c]:
                 weight = weight_of(weights, i)
-                add_offset(rows, i, weight, frame.centers[j : j + 1], sums[c : c + 1], index(0))
+                if as_offsets:
+                    add_offset(rows, i, weight, frame.centers[j : j + 1], sums[c : c + 1], index(0))
+                else:
+                    add_row(rows, i, weight, sums, c)
                 masses[c] += weight

@@ -1,68 +1,102 @@
-"""The true nearest centers, with most centers ruled out on a few principal axes.
+"""The true nearest centers, with most centers ruled out in 8-bit arithmetic.
 
-Write a point and a center as their coordinates on some axes, plus the length of what is left. The
-distance between those short vectors never exceeds the true one. So only the centers that it puts
-within the best distance known have to be measured in full.
+Write a point and a center as their coordinates on some axes, plus the length of what is left, the
+*rest*. The distance between those short vectors never exceeds the true one. Round the coordinates
+to bytes, and that distance changes by no more than the rounding moved the two vectors. So only the
+centers that this bound puts within the best distance known have to be measured in full.
+
+Distances here are between images, and with prices they are the roots of the priced squares.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from spark_ccl.kernels import simd
-from spark_ccl.kernels.compiling import index, inline, kernel, routine
-from spark_ccl.kernels.lanes import STRIP_ROWS, make_group, score_strip
+from spark_ccl.kernels.compiling import index, inline, routine, with_dot_products
+from spark_ccl.kernels.lanes import STRIP_ROWS, make_group, multiply_strip
 from spark_ccl.kernels.layout import DOWN, INFINITY, UP, Frame, PackedRows
+from spark_ccl.kernels.narrow import (
+    BAND,
+    BAND_HEAD,
+    POINT_UNITS,
+    ROUNDER,
+    ROWS,
+    as_words,
+    score_band,
+)
 from spark_ccl.kernels.rows import (
     estimate_error,
+    fetch_row,
     image_distance,
-    load_image,
+    load_image_before,
     price_of,
     squared_distance,
 )
-from spark_ccl.kernels.select import LARGEST
 from spark_ccl.kernels.simd import LANES
 
-_UNDERFLOW = np.float32(1e-33)
+TINY = np.float32(1e-16)
+"""Added to lengths, whose squares may have underflowed."""
+LARGEST_NORM = 2.0**122
+_FURTHEST = np.float32(2.0**62)
+"""A reach that admits every center and no padding."""
+_SCORES = (ROWS + 1) * BAND
+_AHEAD = 4
+_at = np.uint64
+"""Numba checks a signed index for counting from the end."""
 
 
 class Projection(NamedTuple):
-    """Centers on m - 1 axes; the last of the m coordinates is the length that is left."""
+    """The centers' images on m axes, rounded to bytes."""
 
     axes: np.ndarray
-    """Strips of the axes, float32, padded with zeros."""
-    zeros: np.ndarray
-    """One for each of those."""
+    """The axes in the strips of ``lanes.py``; empty if the coordinates are the images' own."""
     strips: np.ndarray
-    """Strips of -2 * the coordinates of the centers' images."""
-    norms: np.ndarray
-    """(slots,) float32: (1 - slack) * squared length + price. Infinite past the last center."""
+    """(s, 3 + m / 4, ROWS) strips of ``narrow.py``. Norms are infinite past the last center."""
+    steps: np.ndarray
+    """(s,) float32"""
+    errors: np.ndarray
+    """(s,) float32: the furthest that rounding has moved a center of each strip."""
     ids: np.ndarray
-    """(slots,) int32: the center in each slot."""
-    m: int
+    """(s, ROWS) int32: the center in each slot."""
     slack: float
-    """Covers all rounding, as a share of the squared lengths."""
+    """Covers float32's rounding, as a share of the squared lengths."""
 
 
-class Shortlists(NamedTuple):
-    """Working memory for a tile of h points that each want n centers. Distances are squared."""
+class Tile(NamedTuple):
+    """Float32 working memory for h points."""
 
-    tile: np.ndarray
-    """(h, d padded) images."""
+    images: np.ndarray
+    """(h, d padded)"""
     group: np.ndarray
     """(d padded, LANES) one group of those."""
     projected: np.ndarray
-    """(h / LANES, m + STRIP_ROWS, LANES) every group's coordinates."""
+    """(m + STRIP_ROWS, LANES) its coordinates."""
+    bands: np.ndarray
+    """(h / BAND, 2 + m / 4, BAND)"""
+    norms: np.ndarray
+    """(h,) squared lengths of the short vectors. Infinite for a point that is not searched."""
     scores: np.ndarray
-    """(STRIP_ROWS, LANES)"""
+    """(strips at a time, ROWS + 1, BAND)"""
+    leaders: np.ndarray
+    """(2, BAND) each point's lowest of those scores, and its strip."""
+    hits: np.ndarray
+    """(ROWS * BAND + 2,) int32 places in ``scores``."""
+
+
+class Shortlists(NamedTuple):
+    """Working memory for h points that each want n centers."""
+
     squares: np.ndarray
     """(h,) squared lengths of the images."""
-    bars: np.ndarray
-    """(h,) A center whose score is higher is ruled out."""
+    errors: np.ndarray
+    """(h,) How far rounding has moved each short vector."""
+    reaches: np.ndarray
+    """(h,) That, plus the n-th best distance."""
     lowest: np.ndarray
-    """(h, n) The lowest bounds so far. A center that joins them is measured at once."""
+    """(h, n) The lowest bounds so far. A center that joins them is measured soon."""
     best: np.ndarray
     """(h, n) Upper bounds on the nearest distances, rising."""
     ids: np.ndarray
@@ -71,76 +105,237 @@ class Shortlists(NamedTuple):
     """(h, room) Their lower bounds."""
     counts: np.ndarray
     """(h,) int32, or -1 for a point that ran out of room."""
+    guesses: np.ndarray
+    """(h,) int32, or -1."""
+    queue: np.ndarray
+    """(ROWS * BAND, 2) int32 places in ``ids`` that are to be measured."""
 
 
 @inline
 def _insert(values: np.ndarray, t: int, value: np.float32) -> None:
     """Keep the smallest values of row t, rising."""
     for at in range(values.shape[1]):
-        values[t, at], value = min(values[t, at], value), max(values[t, at], value)
+        held = values[_at(t), _at(at)]
+        values[_at(t), _at(at)], value = min(held, value), max(held, value)
+
+
+@inline
+def _last(values: np.ndarray, t: int) -> np.float32:
+    return values[_at(t), _at(values.shape[1] - 1)]
+
+
+@inline
+def _measure(lists: Shortlists, t: int, at: int, images: np.ndarray, frame: Frame) -> None:
+    j = index(lists.ids[_at(t), _at(at)])
+    distance = image_distance(images, t, frame.images, j)
+    length = np.float64(np.sqrt(lists.squares[_at(t)]))
+    fixed, relative = estimate_error(images.shape[1], length, np.float64(distance))
+    error = fixed + relative * distance
+    low, high = max(distance - error, np.float32(0.0)), distance + error
+    if len(frame.prices):
+        price = frame.prices[_at(j)] * frame.scale**2
+        low = np.float32(min(np.sqrt(np.float64(low) ** 2 + price), _FURTHEST))
+        high = np.float32(np.sqrt(np.float64(high) ** 2 + price))
+    lists.ids[_at(t), _at(at)], lists.bounds[_at(t), _at(at)] = ~j, low * DOWN
+    _insert(lists.best, t, high * UP)
+    lists.reaches[_at(t)] = min((_last(lists.best, t) + lists.errors[_at(t)]) * UP, _FURTHEST)
+
+
+@inline
+def _drop_beaten(lists: Shortlists, t: int) -> int:
+    kept, best = 0, _last(lists.best, t)
+    ids, bounds = lists.ids[t], lists.bounds[t]
+    for at in range(lists.counts[t]):
+        ids[_at(kept)], bounds[_at(kept)] = ids[_at(at)], bounds[_at(at)]
+        kept += bounds[_at(at)] <= best
+    lists.counts[t] = kept
+    return kept
 
 
 @routine
-def _measure(
-    work: Shortlists, t: int, at: int, images: np.ndarray, price: float, slack: float
+def _thin(
+    lists: Shortlists, count: int, longer: int, images: np.ndarray, norms: np.ndarray, frame: Frame
 ) -> None:
-    j = index(work.ids[t, at])
-    distance = image_distance(work.tile, t, images, j)
-    fixed, relative = estimate_error(
-        images.shape[1], np.sqrt(work.squares[t]), np.float64(distance)
-    )
-    error = fixed + relative * distance
-    low, high = max(distance - error, np.float32(0.0)), distance + error
-    work.ids[t, at], work.bounds[t, at] = ~j, (low * low + price) * DOWN - _UNDERFLOW
-    _insert(work.best, t, np.float32((high * high + price) * UP + _UNDERFLOW))
-    work.bars[t] = min(work.best[t, -1] * UP - (1.0 - slack) * work.squares[t], LARGEST)
-
-
-@inline
-def _thin(work: Shortlists, t: int, frame: Frame, slack: float) -> None:
-    """Measure the centers that are still in the running, and keep those that remain so."""
-    width = frame.images.shape[1]
-    for measuring in (True, False):
-        kept = 0
-        for at in range(work.counts[t]):
-            work.ids[t, kept], work.bounds[t, kept] = work.ids[t, at], work.bounds[t, at]
-            kept += work.bounds[t, at] <= work.best[t, -1]
-        work.counts[t] = kept
-        for at in range(kept * measuring):
-            j, coming = index(work.ids[t, at]), index(work.ids[t, min(at + 2, kept - 1)])
+    """In each list ``longer`` than this, measure who is in the running and keep who remains so."""
+    width = images.shape[1]
+    for t in range(count):
+        if lists.counts[t] <= longer:
+            continue
+        kept = _drop_beaten(lists, t)
+        for at in range(kept):
+            coming = index(lists.ids[t, _at(min(at + 2, kept - 1))])
             for column in range(0, width * (coming >= 0), LANES):
                 simd.prefetch(frame.images, coming * width + column)
-            if j >= 0 and work.bounds[t, at] <= work.best[t, -1]:
-                _measure(work, t, at, frame.images, price_of(frame, j) * frame.scale**2, slack)
+            if lists.ids[t, _at(at)] >= 0 and lists.bounds[t, _at(at)] <= _last(lists.best, t):
+                _measure(lists, t, at, images, frame)
+        if 2 * _drop_beaten(lists, t) > lists.ids.shape[1]:
+            lists.counts[t], norms[t] = -1, INFINITY
 
 
 @inline
-def _add(work: Shortlists, t: int, j: int, bound: np.float32, frame: Frame, slack: float) -> None:
-    at = index(work.counts[t])
-    work.ids[t, at], work.bounds[t, at] = j, bound
-    work.counts[t] += 1
-    if bound < work.lowest[t, -1]:
-        _insert(work.lowest, t, bound)
-        _measure(work, t, at, frame.images, price_of(frame, j) * frame.scale**2, slack)
+def _rounded(coordinates: np.ndarray, axis: int, units: Any, step: Any, sums: Any) -> Any:
+    """A coordinate for ``as_words``, and with it the sums of squared errors and squared values."""
+    value, rounder = simd.load(coordinates, axis * LANES), simd.splat(ROUNDER)
+    code = simd.multiply_add(value, units, rounder)
+    near = simd.multiply(simd.subtract(code, rounder), step)
+    off = simd.subtract(value, near)
+    return code, (simd.multiply_add(off, off, sums[0]), simd.multiply_add(near, near, sums[1]))
+
+
+@routine
+def _round_group(tile: Tile, lists: Shortlists, first: int, projection: Projection, d: int) -> None:
+    """Put the LANES points from ``first`` on into their band."""
+    coordinates, m = tile.group, 4 * (tile.bands.shape[1] - BAND_HEAD)
+    make_group(tile.images, first, tile.group)
+    if len(projection.axes):
+        coordinates, axes, width = tile.projected, projection.axes, tile.images.shape[1]
+        for axis in range(0, m, STRIP_ROWS):
+            multiply_strip(tile.group, axes, axis * width, coordinates, axis * LANES, d, None)
+    zero, tiny, slack = simd.splat(0.0), simd.splat(TINY), simd.splat(projection.slack)
+    taken, peak = zero, simd.multiply(tiny, tiny)
+    for axis in range(0, m, 2):
+        a, b = simd.load(coordinates, axis * LANES), simd.load(coordinates, (axis + 1) * LANES)
+        a, b = simd.multiply(a, a), simd.multiply(b, b)
+        taken, peak = simd.add(taken, simd.add(a, b)), simd.maximum(peak, simd.maximum(a, b))
+    step = simd.multiply(simd.root(peak), simd.splat(1.0 / POINT_UNITS))
+    units, even, odd = simd.divide(simd.splat(1.0), step), (zero, zero), (zero, zero)
+    band = first // BAND * tile.bands[0].size + first % BAND
+    for axis in range(0, m, 4):
+        a, even = _rounded(coordinates, axis, units, step, even)
+        b, odd = _rounded(coordinates, axis + 1, units, step, odd)
+        c, even = _rounded(coordinates, axis + 2, units, step, even)
+        e, odd = _rounded(coordinates, axis + 3, units, step, odd)
+        simd.store(tile.bands, band + (BAND_HEAD + axis // 4) * BAND, as_words(a, b, c, e))
+    # The rest's square is rounded down and the rest itself up. Both can only lower a bound.
+    square = simd.load(lists.squares, first)
+    left, doubt = simd.subtract(square, taken), simd.multiply_add(square, slack, simd.splat(1e-32))
+    rest = simd.root(simd.add(simd.maximum(left, zero), doubt))
+    simd.store(tile.norms, first, simd.add(simd.add(even[1], odd[1]), simd.subtract(left, doubt)))
+    simd.store(tile.bands, band, simd.multiply(step, simd.splat(-2.0)))
+    simd.store(tile.bands, band + BAND, simd.multiply(rest, simd.splat(-2.0)))
+    error = simd.add(simd.root(simd.add(even[0], odd[0])), tiny)
+    simd.store(lists.errors, first, simd.multiply_add(simd.root(square), slack, error))
 
 
 @inline
-def _project(work: Shortlists, g: int, projection: Projection, d: int) -> None:
-    group, m, width = work.projected[g], projection.m, work.tile.shape[1]
-    make_group(work.tile, g * LANES, work.group)
-    for axis in range(0, m - 1, STRIP_ROWS):
-        axes, zeros = projection.axes, projection.zeros
-        score_strip(work.group, 0, axes, axis * width, zeros, axis, group, axis * LANES, d)
-    taken = simd.splat(0.0)
-    for axis in range(m - 1):
-        part = simd.load(group, axis * LANES)
-        taken = simd.multiply_add(part, part, taken)
-    simd.store(work.scores, 0, taken)
-    for lane in range(LANES):
-        # The rest is rounded up, which can only lower the bound.
-        square = work.squares[g * LANES + lane]
-        rest = max(square - work.scores[0, lane], 0.0) + projection.slack * square
-        group[m - 1, lane] = np.sqrt(rest + _UNDERFLOW)
+def _bars(tile: Tile, lists: Shortlists, first: int, error: np.float32) -> Any:
+    """For LANES points: a center with this rounding error is ruled out by a higher score."""
+    reach = simd.add(simd.load(lists.reaches, first), simd.splat(error))
+    return simd.subtract(simd.multiply(reach, reach), simd.load(tile.norms, first))
+
+
+@inline
+def _within(values: np.ndarray, at: int, bars: tuple[Any, Any]) -> int:
+    """A bit for each point of a band whose value is at most its bar."""
+    low = simd.at_most(simd.load(values, at), bars[0])
+    return low | simd.at_most(simd.load(values, at + LANES), bars[1]) << LANES
+
+
+@inline
+def _find_leaders(tile: Tile, strips: int, bars: tuple[Any, Any]) -> int:
+    """Count each point's lowest score, if it is at most its bar, and put its place in ``hits``."""
+    for half in range(0, BAND, LANES):
+        lead, where = simd.splat(INFINITY), simd.splat(0.0)
+        for strip in range(strips):
+            least = simd.load(tile.scores, strip * _SCORES + ROWS * BAND + half)
+            where = simd.where_at_most(lead, least, where, simd.splat(strip))
+            lead = simd.minimum(lead, least)
+        simd.store(tile.leaders, half, lead)
+        simd.store(tile.leaders, BAND + half, where)
+    count, lanes = 0, _within(tile.leaders, index(0), bars)
+    while lanes:
+        lane = _at(simd.first_bit(lanes))
+        lanes &= lanes - 1
+        place, found = _at(tile.leaders[1, lane]), 0
+        for row in range(ROWS):
+            found = row if tile.scores[place, _at(row), lane] == tile.leaders[0, lane] else found
+        tile.hits[_at(count)] = index(place) * _SCORES + found * BAND + index(lane)
+        count += 1
+    return count
+
+
+@inline
+def _find_hits(tile: Tile, place: int, bars: tuple[Any, Any]) -> int:
+    """The same for all the scores of one strip that are at most their bars."""
+    count = 0
+    for at in range(place * _SCORES, place * _SCORES + ROWS * BAND, 2 * BAND):
+        bits = _within(tile.scores, at, bars) | _within(tile.scores, at + BAND, bars) << BAND
+        end = count + simd.count_bits(bits)
+        # Two at a time whether or not they exist: a spare write costs less than a missed branch.
+        while True:
+            for step in range(2):
+                tile.hits[_at(count + step)] = at + simd.first_bit(bits)
+                bits &= bits - 1
+            count += 2
+            if bits == 0:
+                break
+        count = end
+    return count
+
+
+@inline
+def _shortlist(
+    tile: Tile, lists: Shortlists, projection: Projection, first: int, start: int, hits: int
+) -> tuple[int, int]:
+    """Move the hits to their points' lists. Gives the queue's length, and the longest list's."""
+    queued = longest = 0
+    for hit in range(hits):
+        place, within = divmod(_at(tile.hits[_at(hit)]), _at(_SCORES))
+        row, lane = divmod(within, _at(BAND))
+        t, strip = _at(first) + lane, _at(start) + place
+        j, square = projection.ids[strip, row], tile.scores[place, row, lane] + tile.norms[t]
+        tile.scores[place, row, lane] = INFINITY
+        bound = np.sqrt(max(square, np.float32(0.0))) * DOWN
+        bound -= lists.errors[t] + projection.errors[strip]
+        at = index(lists.counts[t])
+        lists.ids[t, _at(at)], lists.bounds[t, _at(at)] = j, bound
+        new = j != lists.guesses[t]
+        lists.counts[t], longest = at + new, max(longest, at + 1)
+        if new & (bound < _last(lists.lowest, index(t))):
+            _insert(lists.lowest, index(t), bound)
+            lists.queue[_at(queued), 0], lists.queue[_at(queued), 1] = t, at
+            queued += 1
+    return queued, longest
+
+
+@inline
+def _sift(
+    tile: Tile,
+    lists: Shortlists,
+    projection: Projection,
+    frame: Frame,
+    first: int,
+    strips: tuple[int, int],
+    guessed: bool,
+) -> None:
+    """Shortlist what the scores of these strips leave, for the band that starts at ``first``.
+
+    Without guesses each point's leader goes first, since its distance rules out most others.
+    """
+    start, crowded = strips[0], lists.ids.shape[1] - ROWS
+    for place in range(guessed - 1, strips[1] - start):
+        error = projection.errors[_at(start + max(place, 0))]
+        bars = _bars(tile, lists, first, error), _bars(tile, lists, first + LANES, error)
+        if place < 0:
+            hits = _find_leaders(tile, strips[1] - start, bars)
+        elif _within(tile.scores, place * _SCORES + ROWS * BAND, bars):
+            hits = _find_hits(tile, place, bars)
+        else:
+            continue
+        queued, longest = _shortlist(tile, lists, projection, first, start, hits)
+        for entry in range(queued):
+            t, at = index(lists.queue[_at(entry), 0]), index(lists.queue[_at(entry), 1])
+            _measure(lists, t, at, tile.images, frame)
+        if longest > crowded:
+            _thin(lists, first + BAND, crowded, tile.images, tile.norms, frame)
+
+
+@inline
+def _score(tile: Tile, projection: Projection, first: int, strip: int, place: int) -> None:
+    """Score the band that starts at ``first`` against a strip."""
+    band, words = first // BAND * tile.bands[0].size, tile.bands.shape[1] - BAND_HEAD
+    strips, at, step = projection.strips, place * _SCORES, projection.steps[_at(strip)]
+    score_band(tile.bands, band, strips, strip * strips[0].size, tile.scores, at, words, step)
 
 
 @inline
@@ -165,68 +360,65 @@ def _decide(
             labels[count], squared[count] = j, value
 
 
-@kernel
+@inline
+def _start_lists(tile: Tile, lists: Shortlists, count: int, guesses: np.ndarray) -> None:
+    """Each list holds the point's guess, if it has one, and nothing else."""
+    for t in range(len(lists.counts)):
+        lists.counts[t], lists.guesses[t], lists.reaches[t] = 0, -1, _FURTHEST
+        for at in range(lists.best.shape[1]):
+            lists.lowest[t, at] = lists.best[t, at] = INFINITY
+        if t >= count:
+            tile.norms[t] = INFINITY
+    for t in range(len(guesses)):
+        lists.ids[t, 0] = lists.guesses[t] = guesses[t]
+        lists.counts[t] = 1
+        lists.bounds[t, 0] = lists.lowest[t, 0] = -INFINITY
+
+
+@with_dot_products
 def search(
     rows: PackedRows,
     which: np.ndarray,
     guesses: np.ndarray,
     frame: Frame,
     projection: Projection,
-    work: Shortlists,
+    tile: Tile,
+    lists: Shortlists,
     labels: np.ndarray,
     squared: np.ndarray,
 ) -> None:
     """Fill row r of ``labels`` and ``squared`` with the centers nearest to point which[r].
 
-    ``guesses`` is empty, or has a near center for each. A point with too many centers in doubt gets
-    the label -1.
+    ``guesses`` is empty, or has a near center for each. If only the one nearest label is wanted,
+    ``squared`` may have a single row, as scratch. A point with too many centers in doubt gets the
+    label -1.
     """
-    height, room = work.ids.shape
-    m, slack, stride = projection.m, projection.slack, work.projected[0].size
+    height, strips, last = len(lists.counts), len(projection.steps), len(which) - 1
+    measuring, each = len(squared) == len(labels), (BAND + strips - 1) // strips
     for first in range(0, len(which), height):
         count = min(height, len(which) - first)
-        for t in range(height):
-            work.bars[t] = -INFINITY
         for t in range(count):
-            work.squares[t] = load_image(rows, index(which[first + t]), frame, work.tile, t)
-            work.counts[t], work.bars[t] = 0, LARGEST
-            for at in range(labels.shape[1]):
-                work.lowest[t, at] = work.best[t, at] = INFINITY
-            if len(guesses):
-                _add(work, t, index(guesses[first + t]), -INFINITY, frame, slack)
-        groups = (count + LANES - 1) // LANES
-        for g in range(groups):
-            _project(work, g, projection, rows.dimensions)
-        for slot in range(0, len(projection.norms), STRIP_ROWS):
-            for g in range(groups):
-                strips, norms, scores = projection.strips, projection.norms, work.scores
-                least = score_strip(
-                    work.projected, g * stride, strips, slot * m, norms, slot, scores, 0, m
-                )
-                bars = simd.load(work.bars, g * LANES)
-                if not simd.at_most(least, bars):
-                    continue
-                for row in range(0, STRIP_ROWS, 3):
-                    bits = 0
-                    for step in range(3):
-                        part = simd.load(scores, (row + step) * LANES)
-                        bits |= simd.at_most(part, bars) << step * LANES
-                    while bits:
-                        at, lane = divmod(simd.first_bit(bits), LANES)
-                        bits &= bits - 1
-                        t, j = g * LANES + lane, index(projection.ids[slot + row + at])
-                        if work.counts[t] < 0 or (len(guesses) and j == guesses[first + t]):
-                            continue
-                        bound = scores[row + at, lane] + (1.0 - slack) * work.squares[t]
-                        _add(work, t, j, np.float32(bound) * DOWN - _UNDERFLOW, frame, slack)
-                        if work.counts[t] == room:
-                            _thin(work, t, frame, slack)
-                            if 2 * work.counts[t] > room:
-                                work.counts[t], work.bars[t] = -1, -INFINITY
+            i, coming = index(which[first + t]), index(which[min(first + t + _AHEAD, last)])
+            lists.squares[t] = load_image_before(rows, i, coming, frame, tile.images, t)
+            if t % LANES == LANES - 1 or t == count - 1:
+                _round_group(tile, lists, t // LANES * LANES, projection, rows.dimensions)
+        _start_lists(tile, lists, count, guesses[first : first + count])
+        _thin(lists, count, index(0), tile.images, tile.norms, frame)
+        fetched = first + count
+        for start in range(0, strips, len(tile.scores)):
+            stop = min(start + len(tile.scores), strips)
+            for band in range(0, count, BAND):
+                for strip in range(start, stop):
+                    # The next tile's rows come from memory while the products run.
+                    for _ in range(min(each, min(first + 2 * height, last + 1) - fetched)):
+                        fetch_row(rows, index(which[fetched]))
+                        fetched += 1
+                    _score(tile, projection, band, strip, strip - start)
+                _sift(tile, lists, projection, frame, band, (start, stop), len(guesses) > 0)
+        _thin(lists, count, index(0), tile.images, tile.norms, frame)
         for t in range(count):
-            r = first + t
-            labels[r, 0] = -1
-            if work.counts[t] >= 0:
-                _thin(work, t, frame, slack)
-                shortlist = work.ids[t, : work.counts[t]]
-                _decide(rows, index(which[r]), frame, shortlist, labels[r], squared[r])
+            r, found = first + t, lists.counts[t]
+            labels[r, 0] = ~lists.ids[t, 0] if found > 0 else -1
+            if found > 1 or (found > 0 and measuring):
+                shortlist, out = lists.ids[t, :found], squared[r * measuring]
+                _decide(rows, index(which[r]), frame, shortlist, labels[r], out)

@@ -29,6 +29,8 @@ _AHEAD = 4
 """Rows are mostly read in order, and are fetched this many rows early."""
 _UNDERFLOW = np.float32(1e-17)
 _BYTES = tuple(dtype.itemsize for dtype in DENSE_TYPES)
+_DOUBLES = DENSE_TYPES.index(np.dtype(np.float64))
+_LINE = 64
 _FEW = 4
 """Rows shorter than this are quicker value by value than as a vector."""
 
@@ -208,12 +210,49 @@ add_offset = _by_layout(_dense_add_offset, _sparse_add_offset)
 
 
 @inline
+def item_size(rows: PackedRows) -> int:
+    return _BYTES[rows.code]
+
+
+@inline
+def fetch_row(rows: PackedRows, i: int) -> None:
+    """Start to fetch point i from memory."""
+    size = rows.data.shape[1]
+    for at in range(0, size, _LINE):
+        simd.prefetch(rows.data, i * size + at)
+    simd.prefetch(rows.data, i * size + size - 1)
+
+
+@inline
 def _image_part(
-    rows: PackedRows, i: int, column: int, count: int, factor: float, frame: Frame
+    rows: PackedRows, i: int, column: int, count: int, frame: Frame, singles: np.bool_
 ) -> Any:
-    part = _offsets(rows, i, column, count, factor, frame.shift, index(0))
-    part = widening.to_singles(simd.multiply(part, widening.splat_double(frame.scale)))
+    """With ``singles`` in float32, which gives the same where it holds every operand."""
+    if singles:
+        part = widening.load_singles(rows.data, rows.code, i * rows.dimensions + column, count)
+        part = simd.multiply_add(part, simd.splat(frame.scale), simd.load(frame.origin, column))
+    else:
+        wide = _offsets(rows, i, column, count, factor_of(rows, i), frame.shift, index(0))
+        part = widening.to_singles(simd.multiply(wide, widening.splat_double(frame.scale)))
     return simd.minimum(simd.maximum(part, simd.splat(-CLAMP)), simd.splat(CLAMP))
+
+
+@inline
+def _load_image(
+    rows: PackedRows, i: int, coming: int, frame: Frame, tile: np.ndarray, t: int, singles: np.bool_
+) -> float:
+    width = tile.shape[1]
+    last, ahead, step = width - LANES, coming * rows.data.shape[1], item_size(rows)
+    simd.prefetch(rows.data, ahead + last * step)
+    part = _image_part(rows, i, last, rows.dimensions - last, frame, singles)
+    simd.store(tile, t * width + last, part)
+    square = simd.multiply(part, part)
+    for column in range(0, last, LANES):
+        simd.prefetch(rows.data, ahead + column * step)
+        part = _image_part(rows, i, column, index(LANES), frame, singles)
+        simd.store(tile, t * width + column, part)
+        square = simd.multiply_add(part, part, square)
+    return np.float64(simd.total(square))
 
 
 @inline
@@ -221,18 +260,9 @@ def load_image_before(
     rows: PackedRows, i: int, coming: int, frame: Frame, tile: np.ndarray, t: int
 ) -> float:
     """``load_image``, which also starts to fetch the point ``coming`` from memory."""
-    factor, width = factor_of(rows, i), tile.shape[1]
-    last, ahead, step = width - LANES, coming * rows.data.shape[1], _BYTES[rows.code]
-    simd.prefetch(rows.data, ahead + last * step)
-    part = _image_part(rows, i, last, rows.dimensions - last, factor, frame)
-    simd.store(tile, t * width + last, part)
-    square = simd.multiply(part, part)
-    for column in range(0, last, LANES):
-        simd.prefetch(rows.data, ahead + column * step)
-        part = _image_part(rows, i, column, index(LANES), factor, frame)
-        simd.store(tile, t * width + column, part)
-        square = simd.multiply_add(part, part, square)
-    return np.float64(simd.total(square))
+    if len(frame.origin) and rows.code != _DOUBLES and not len(rows.factors):
+        return _load_image(rows, i, coming, frame, tile, t, np.bool_(True))
+    return _load_image(rows, i, coming, frame, tile, t, np.bool_(False))
 
 
 def _dense_image(rows: PackedRows, i: int, frame: Frame, tile: np.ndarray, t: int) -> float:

@@ -47,6 +47,10 @@ def call(builder: Any, name: str, *args: Any, result: Any = None) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
+def fetch(builder: Any, address: Any) -> None:
+    call(builder, "llvm.prefetch.p0", address, _I32(0), _I32(2), _I32(1), result=ir.VoidType())
+
+
 def _loader(count: int) -> Any:
     @intrinsic
     def load(typing: Any, array: Any, offset: Any) -> Any:
@@ -104,6 +108,7 @@ splat, splat_panel = _splatter(LANES), _splatter(PANEL)
 add = _lanewise(lambda builder, a, b: builder.fadd(a, b))
 subtract = _lanewise(lambda builder, a, b: builder.fsub(a, b))
 multiply = _lanewise(lambda builder, a, b: builder.fmul(a, b))
+divide = _lanewise(lambda builder, a, b: builder.fdiv(a, b))
 minimum = _lanewise(_smaller)
 maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 total = _folding(lambda builder, a, b: builder.fadd(a, b))
@@ -117,6 +122,12 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, offset, vector), emit
+
+
+@intrinsic
+def root(typing: Any, vector: Any) -> Any:
+    name = f"llvm.sqrt.v{vector.count}f32"
+    return vector(vector), lambda context, builder, signature, args: call(builder, name, *args)
 
 
 @intrinsic
@@ -152,11 +163,18 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     """Start to fetch this element from memory. It may lie past the array's end."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = pointer_to(context, builder, signature, args, ir.IntType(8))
-        call(builder, "llvm.prefetch.p0", address, _I32(0), _I32(2), _I32(1), result=ir.VoidType())
+        fetch(builder, pointer_to(context, builder, signature, args, ir.IntType(8)))
         return context.get_dummy_value()
 
     return types.none(array, offset), emit
+
+
+@intrinsic
+def address_of(typing: Any, array: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.ptrtoint(pointer_to(context, builder, signature, args, _F32), _I64)
+
+    return types.int64(array, offset), emit
 
 
 @intrinsic
@@ -167,30 +185,32 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return a(a, b, c), emit
 
 
-@intrinsic
-def multiply_add_pairs(typing: Any, a: Any, b: Any, c: Any) -> Any:
+def add_pairs(builder: Any, a: Any, b: Any, c: Any, vnni: bool = False) -> Any:
     """Each lane of a and b is read as two int16, and of c as an int32: c + a0 * b0 + a1 * b1."""
+    if not HAS_PAIRS:
+        return c
     name, lanes = ("avx512.pmaddw.d.512", 16) if PANEL == 64 else ("avx2.pmadd.wd", 8)
     halves, whole = ir.VectorType(_I16, 2 * lanes), ir.VectorType(_I32, lanes)
+    parts = []
+    for first in range(0, a.type.count, lanes):
+        x, y, z = (
+            builder.bitcast(shuffle(builder, each, range(first, first + lanes)), whole)
+            for each in (a, b, c)
+        )
+        if vnni:
+            parts.append(call(builder, "llvm.x86.avx512.vpdpwssd.512", z, x, y))
+        else:
+            x, y = builder.bitcast(x, halves), builder.bitcast(y, halves)
+            parts.append(builder.add(z, call(builder, f"llvm.x86.{name}", x, y, result=whole)))
+    while len(parts) > 1:
+        both = range(2 * parts[0].type.count)
+        parts = [shuffle(builder, parts[at], both, parts[at + 1]) for at in range(0, len(parts), 2)]
+    return builder.bitcast(parts[0], c.type)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if not HAS_PAIRS:
-            return args[2]
-        kind = ir.FunctionType(whole, [halves, halves])
-        products = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.{name}")
-        parts = []
-        for first in range(0, a.count, lanes):
-            x, y, z = (shuffle(builder, arg, range(first, first + lanes)) for arg in args)
-            pairs = builder.call(products, [builder.bitcast(x, halves), builder.bitcast(y, halves)])
-            parts.append(builder.add(builder.bitcast(z, whole), pairs))
-        while len(parts) > 1:
-            both = range(2 * parts[0].type.count)
-            parts = [
-                shuffle(builder, parts[at], both, parts[at + 1]) for at in range(0, len(parts), 2)
-            ]
-        return builder.bitcast(parts[0], args[2].type)
 
-    return a(a, b, c), emit
+@intrinsic
+def multiply_add_pairs(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    return a(a, b, c), lambda context, builder, signature, args: add_pairs(builder, *args)
 
 
 @intrinsic

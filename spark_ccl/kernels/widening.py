@@ -1,4 +1,4 @@
-"""Reading dense values of any stored type as float64.
+"""Reading dense values of any stored type as float64, or as float32.
 
 Kernels get dense rows as bytes and a code for their type, so each kernel is compiled once and not
 once for each type. The branch on that code goes the same way every time, and costs next to nothing.
@@ -52,16 +52,16 @@ def _from_half(builder: Any, bits: Any) -> Any:
     return builder.fmul(single, constant(_F32, 2.0**112))
 
 
-def _widened(builder: Any, dtype: Any, value: Any) -> Any:
+def _converted(builder: Any, dtype: Any, value: Any, result: Any) -> Any:
     if dtype.kind in "iu":
         extend = builder.sext if dtype.kind == "i" else builder.zext
-        return builder.sitofp(extend(value, _like(value, _I32)), _like(value, _F64))
+        return builder.sitofp(extend(value, _like(value, _I32)), result)
     value = _from_half(builder, value) if dtype.itemsize == 2 else value
-    return builder.fpext(value, _like(value, _F64))
+    return (builder.fptrunc if dtype.itemsize == 8 else builder.fpext)(value, result)
 
 
 def _for_each_type(builder: Any, data: Any, code: Any, offset: Any, result: Any, read: Any) -> Any:
-    """``read(address)`` at this offset, as the type that ``code`` names, and widened."""
+    """``read(address)`` at this offset, as the type that ``code`` names, as a ``result``."""
     slot = cgutils.alloca_once(builder, result)
     end = builder.append_basic_block()
     blocks = [builder.append_basic_block() for _ in DENSE_TYPES]
@@ -72,7 +72,7 @@ def _for_each_type(builder: Any, data: Any, code: Any, offset: Any, result: Any,
         builder.position_at_end(block)
         element = {4: _F32, 8: _F64}.get(dtype.itemsize) or ir.IntType(8 * dtype.itemsize)
         address = builder.gep(builder.bitcast(data, element.as_pointer()), [offset])
-        builder.store(_widened(builder, dtype, read(address, element)), slot)
+        builder.store(_converted(builder, dtype, read(address, element), result), slot)
         builder.branch(end)
     builder.position_at_end(end)
     return builder.load(slot)
@@ -103,29 +103,38 @@ def load_one(typing: Any, data: Any, code: Any, offset: Any) -> Any:
     return types.float64(data, types.int64, types.int64), emit
 
 
-@intrinsic
-def load_some(typing: Any, data: Any, code: Any, offset: Any, count: Any) -> Any:
-    """The same for a vector of ``count`` values. The lanes after them are zero."""
+def _loader(bits: int) -> Any:
+    @intrinsic
+    def load(typing: Any, data: Any, code: Any, offset: Any, count: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            start = context.make_array(data)(context, builder, args[0]).data
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        start = context.make_array(data)(context, builder, args[0]).data
+            def read(address: Any, element: Any) -> Any:
+                vector = ir.VectorType(element, LANES)
+                slot = cgutils.alloca_once(builder, vector)
+                # Before AVX-512, a masked load of 8 or 16 bits goes value by value.
+                with builder.if_else(builder.icmp_signed("==", args[3], _I64(LANES))) as (
+                    full,
+                    part,
+                ):
+                    with full:
+                        whole = builder.bitcast(address, vector.as_pointer())
+                        builder.store(builder.load(whole, align=1), slot)
+                    with part:
+                        mask = _mask(builder, args[3])
+                        builder.store(_masked_load(builder, address, element, mask), slot)
+                return builder.load(slot)
 
-        def read(address: Any, element: Any) -> Any:
-            vector = ir.VectorType(element, LANES)
-            slot = cgutils.alloca_once(builder, vector)
-            # Before AVX-512, a masked load of 8 or 16 bits goes value by value.
-            with builder.if_else(builder.icmp_signed("==", args[3], _I64(LANES))) as (full, part):
-                with full:
-                    whole = builder.bitcast(address, vector.as_pointer())
-                    builder.store(builder.load(whole, align=1), slot)
-                with part:
-                    mask = _mask(builder, args[3])
-                    builder.store(_masked_load(builder, address, element, mask), slot)
-            return builder.load(slot)
+            result = ir.VectorType(_F64 if bits == 64 else _F32, LANES)
+            return _for_each_type(builder, start, args[1], args[2], result, read)
 
-        return _for_each_type(builder, start, args[1], args[2], ir.VectorType(_F64, LANES), read)
+        return Vector(LANES, bits)(data, types.int64, types.int64, types.int64), emit
 
-    return _DOUBLES(data, types.int64, types.int64, types.int64), emit
+    return load
+
+
+load_some, load_singles = _loader(64), _loader(32)
+"""The same for a vector of ``count`` values. The lanes after them are zero."""
 
 
 @intrinsic

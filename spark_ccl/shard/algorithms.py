@@ -13,7 +13,6 @@ from spark_ccl.shard.points import Points
 from spark_ccl.shard.renewal import Renewal
 from spark_ccl.shard.scanner import everyone
 from spark_ccl.shard.shard import Layout
-from spark_ccl.shard.sums import zero_sums
 from spark_ccl.shard.tree import KdTree, tree_layout
 from spark_ccl.shard.work import NOBODY, Work
 
@@ -108,8 +107,7 @@ class TreeFilter(Lloyd):
         if work.size:
             return super().advance(work, renewal, motion)
         labels, tree = work.lists.ids[:, 0], KdTree(work.points, work.state)
-        unused = zero_sums(*work.centers.values.shape)
-        work.distances += tree.assign(work.scanner.frame, labels, unused)
+        work.distances += tree.assign(work.scanner.frame, labels)
         return len(labels)
 
     def _stays(self, work: Work, renewal: Renewal) -> np.ndarray:

@@ -24,7 +24,7 @@ class Cuts:
     """(m,) float64"""
 
     def __call__(self, work: Work) -> tuple[np.ndarray, np.ndarray]:
-        """For the points beyond each cut: the sum of their offsets from the center, and weight."""
+        """The sum and weight of the points beyond each cut. Sums are of the view's kind."""
         points, scanner, (m, d) = work.points, work.scanner, self.directions.shape
         assert isinstance(points.packed, PackedRows)
         directions = aligned((m, scanner.width))
@@ -38,6 +38,7 @@ class Cuts:
             scanner.frame,
             directions,
             self.levels * scanner.frame.scale,
+            work.centers.view.offsets,
             aligned((1, scanner.width)),
             sums,
             weights,

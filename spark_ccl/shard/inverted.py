@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from spark_ccl.kernels.layout import Lists
-from spark_ccl.shard.points import Points
+from spark_ccl.kernels.layout import Lists, PackedRows
+from spark_ccl.kernels.pools import scan_pools
+from spark_ccl.kernels.simd import LANES
+from spark_ccl.shard.points import Points, frozen
 from spark_ccl.shard.prepared import Prepared
-from spark_ccl.shard.scanner import Scanner, View, by_cluster, everyone, new_lists
+from spark_ccl.shard.scanner import Scanner, View, aligned, by_cluster, everyone
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,28 +24,56 @@ class InvertedFile:
     _prepared: Prepared = field(default_factory=Prepared)
 
     def members(self, points: Points, view: View) -> list[np.ndarray]:
-        """The points of each cell."""
-        lists = new_lists(len(points), 1)
-        Scanner(self.means, view, points.sparse).scan(points, everyone(points), lists)
-        ordered, starts = by_cluster(everyone(points), lists.ids, len(self.means))
-        return np.split(ordered, starts[1 : len(self.means)])
+        """The points of each cell. They must be dense."""
+        ordered, starts = self._by_cell(points, self._scanner("means", self.means, view))
+        return np.split(ordered, starts[1:-1])
 
     def label(self, points: Points, centers: np.ndarray, view: View) -> tuple[np.ndarray, int]:
         """A near center for each point, (n, 1), and the distances computed."""
-        lists, distances = new_lists(len(points), 1), len(points) * len(self.means)
+        if points.sparse:
+            labels = Scanner(centers, view, True).labels(points, everyone(points))
+            return labels.reshape(-1, 1), len(points) * len(centers)
+        means = self._scanner("means", self.means, view)
+        ordered, starts = self._by_cell(points, means)
+        scanner = self._scanner("centers", centers, view)
+        labels = _scan(scanner, self.pools, means.frame.images, points, ordered, starts)
+        sizes = np.array([len(pool) for pool in self.pools])
+        return labels, len(points) * means.k + int(sizes @ np.diff(starts))
 
-        def prepare() -> list[Scanner]:
-            scanners = [Scanner(centers[pool], view, points.sparse) for pool in self.pools]
-            for scanner in scanners:
-                scanner.prepare()
-            return scanners
+    def _by_cell(self, points: Points, means: Scanner) -> tuple[np.ndarray, np.ndarray]:
+        pool, which = np.arange(means.k, dtype=np.int32), everyone(points)
+        origin, starts = aligned((1, means.width)), np.array([0, len(which)], np.int64)
+        return by_cluster(which, _scan(means, (pool,), origin, points, which, starts), means.k)
 
-        scanners = self._prepared.once(f"scanners-{points.sparse}-{view.scale}", prepare)
-        cells = self.members(points, view)
-        for scanner, pool, members in zip(scanners, self.pools, cells, strict=True):
-            if len(members):
-                distances += scan_pool(scanner, pool, points, members, lists)
-        return lists.ids, distances
+    def _scanner(self, name: str, centers: np.ndarray, view: View) -> Scanner:
+        return self._prepared.once(f"{name}-{view.scale}", lambda: Scanner(centers, view, False))
+
+
+def _scan(
+    scanner: Scanner,
+    pools: tuple[np.ndarray, ...],
+    origins: np.ndarray,
+    points: Points,
+    ordered: np.ndarray,
+    starts: np.ndarray,
+) -> np.ndarray:
+    """(n, 1) labels: see ``kernels.pools``."""
+    assert isinstance(points.packed, PackedRows)
+    sizes = [len(pool) for pool in pools]
+    work, labels = scanner.new_offsets(max(sizes)), np.empty(len(points), np.int32)
+    scan_pools(
+        points.packed,
+        ordered,
+        starts,
+        frozen(np.concatenate(pools), np.int32),
+        np.cumsum([0, *sizes], dtype=np.int64),
+        origins,
+        scanner.frame,
+        work,
+        aligned((len(work.norms) + 2, LANES)),
+        labels,
+    )
+    return labels.reshape(-1, 1)
 
 
 def scan_pool(

@@ -23,11 +23,11 @@ _NO_GUESSES = np.empty(0, np.int32)
 
 
 class ExactSearch:
-    """Searches by a scan, or on the centers' principal axes once enough rows make that quicker."""
+    """Searches by a scan, or in 8 bits at first, once enough rows make that quicker."""
 
     def __init__(self, scanner: Scanner) -> None:
         self.scanner = scanner
-        self._projectors: dict[int, Projector | None] = {}
+        self._projectors: dict[tuple[int, bool], Projector | None] = {}
         self._rows = 0
         self._lock = threading.Lock()
 
@@ -38,7 +38,7 @@ class ExactSearch:
 
         ``which`` is int32, as is ``guesses``, which may name a near center for each.
         """
-        projector = self._projector(points, len(which), wanted)
+        projector = self._projector(points, len(which), wanted, len(guesses) > 0)
         if projector is None:
             return self._scanned(points, which, wanted)
         labels, squared = projector.search(points, which, guesses, wanted)
@@ -49,27 +49,29 @@ class ExactSearch:
 
     def labels(self, points: Points, which: np.ndarray, guesses: np.ndarray) -> np.ndarray:
         """The nearest center alone."""
-        if self._projector(points, len(which), 1):
-            return self(points, which, 1, guesses)[0][:, 0]
-        return self.scanner.labels(points, which)
+        projector = self._projector(points, len(which), 1, len(guesses) > 0)
+        if projector is None:
+            return self.scanner.labels(points, which)
+        return projector.labels(points, which, guesses)
 
     @property
     def share(self) -> float:
         """The work of finding a label, as a share of a scan's."""
-        projector = self._projectors.get(1)
+        projector = self._projectors.get((1, True)) or self._projectors.get((1, False))
         return projector.share if projector else 1.0
 
-    def _projector(self, points: Points, rows: int, wanted: int) -> Projector | None:
-        scanner = self.scanner
+    def _projector(self, points: Points, rows: int, wanted: int, guessed: bool) -> Projector | None:
+        scanner, kind = self.scanner, (wanted, guessed)
         if scanner.sparse or wanted > MOST_WANTED or not rows:
             return None
         with self._lock:
             self._rows += rows
-            if wanted not in self._projectors and is_worth_trying(self._rows, scanner.k, scanner.d):
-                self._projectors[wanted] = scanner.prepared.once(
-                    f"projector-{wanted}", lambda: Projector.if_quicker(scanner, points, wanted)
+            if kind not in self._projectors and is_worth_trying(self._rows, scanner.k, scanner.d):
+                self._projectors[kind] = scanner.prepared.once(
+                    f"projector-{wanted}-{guessed}",
+                    lambda: Projector.if_quicker(scanner, points, wanted, guessed),
                 )
-            return self._projectors.get(wanted)
+            return self._projectors.get(kind)
 
     def _scanned(
         self, points: Points, which: np.ndarray, wanted: int

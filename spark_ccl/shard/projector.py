@@ -1,4 +1,4 @@
-"""Centers on their principal axes, for the search of ``kernels/projected.py``."""
+"""Centers as bytes, on their principal axes where that helps, for ``kernels/projected.py``."""
 
 from __future__ import annotations
 
@@ -6,147 +6,233 @@ import math
 
 import numpy as np
 
-from spark_ccl.kernels import projected
-from spark_ccl.kernels.lanes import STRIP_ROWS, as_strips
-from spark_ccl.kernels.layout import EPSILON, PackedRows
-from spark_ccl.kernels.projected import Projection, Shortlists
+from spark_ccl.kernels import narrow, projected
+from spark_ccl.kernels.lanes import STRIP_ROWS
+from spark_ccl.kernels.layout import CLAMP, EPSILON, PackedRows
+from spark_ccl.kernels.narrow import BAND, ROWS
+from spark_ccl.kernels.projected import TINY, Projection, Shortlists, Tile
 from spark_ccl.kernels.simd import LANES
-from spark_ccl.shard.points import Points
-from spark_ccl.shard.scanner import Scanner, aligned, rounded_up
+from spark_ccl.shard.axes import in_strips, principal_axes, products, squares_of
+from spark_ccl.shard.points import Points, frozen
+from spark_ccl.shard.scanner import Scanner, aligned, by_cluster, rounded_up
 
 MOST_WANTED = 64
-_SIZES = (16, 32, 48, 64, 80, 96, 128, 160, 192, 256, 384)
-"""The numbers of coordinates to choose from."""
+WIDEST = 16_384
+"""In more dimensions, sums of products could overflow."""
+_SIZES = (12, 24, 36, 48, 60, 72, 96, 120, 144, 192, 264, 384)
+"""The numbers of axes to choose from."""
 _SAMPLED_CENTERS = 4096
 _PROBES = 48
-_HEIGHT = 8 * LANES
+_STRIPS_AT_A_TIME = 16
 _ROOM = 512
-# Work is counted in the multiply-adds of a matrix product that take as long.
-_SCORE = 8
+_CACHE_BYTES = 400_000
+# Work is counted in the float32 multiply-adds of a matrix product that take as long.
+_SCORE, _SCANNED_SCORE = 4, 10
 """For each score, beside its products."""
-_FETCH, _MEASURE = 16, 2000
-"""To measure one center in full: for each value, which is seldom in cache, and once."""
+_ROUND = 8
+"""To round one coordinate of a point."""
+_FETCH, _MEASURE = 6, 4000
+"""To measure one center in full: for each value, which is seldom in the nearest cache, and once."""
+_LIST, _SHORTLIST = 10_000, 6000
+"""For each point: to pick its nearest from a scan's scores, and to keep a shortlist."""
+_UNGUESSED = 3
+"""With no guess, centers are ruled out about as by a distance this many places further down."""
 
 
 def is_worth_trying(rows: int, k: int, d: int) -> bool:
-    """Whether a scan of so many rows takes several times as long as finding the axes."""
-    m = _most_coordinates(d)
-    return k >= 256 and m > 0 and rows * k * d > 40 * m * (k * d + 20 * m * m) + 1e9
+    """Whether a scan of so many rows takes several times as long as preparing this search."""
+    m, sampled = _most_axes(k, d), min(k, _SAMPLED_CENTERS)
+    preparing = (k + 4 * sampled) * d * m + 400 * k * d + 1e8
+    return (
+        k >= 48 and 8 <= d <= WIDEST and rows * (k * (d + _SCANNED_SCORE) + _LIST) > 8 * preparing
+    )
 
 
-def _most_coordinates(d: int) -> int:
-    return max((m for m in _SIZES if 2 * m <= d), default=0)
+def _most_axes(k: int, d: int) -> int:
+    """A point's coordinates on more would cost what they save."""
+    return max((m for m in _SIZES if 2 * m <= d and 2 * narrow.SPEEDUP * m <= k), default=0)
 
 
 class Projector:
-    def __init__(self, scanner: Scanner, axes: np.ndarray, coordinates: np.ndarray) -> None:
-        """``axes`` is (m - 1, d), and ``coordinates`` (k, m - 1) has the images on them."""
-        self._scanner, k, m = scanner, scanner.k, len(axes) + 1
-        slack = 1.1 * EPSILON * ((4 * math.sqrt(m) + 1) * (scanner.d + 2) + 4 * m + 32)
-        squares = _squares(scanner.frame.images)
-        rest = np.sqrt(np.maximum(squares - _squares(coordinates), 0) + slack * squares)
-        norms = (1 - slack) * squares
-        if len(scanner.frame.prices):
-            norms += (1 - slack) * scanner.frame.prices * scanner.frame.scale**2
-        # In a random order, the best so far is soon nearly the best.
-        order, slots = np.random.default_rng(0).permutation(k), rounded_up(k, STRIP_ROWS)
-        padded_axes = _strips(axes, scanner.width)
-        self._projection = Projection(
-            padded_axes,
-            aligned((len(padded_axes) * STRIP_ROWS,)),
-            _strips(-2 * np.column_stack([coordinates, rest.astype(np.float32)])[order], m),
-            np.append(norms[order], np.full(slots - k, np.inf)).astype(np.float32),
-            np.resize(order, slots).astype(np.int32),
-            m,
-            slack,
-        )
+    def __init__(self, scanner: Scanner, axes: np.ndarray | None = None) -> None:
+        """``axes`` is (m, d padded), with m a multiple of 4. Without, images keep all of theirs."""
+        self._scanner, self._projection = scanner, _projection(scanner, axes)
+        self._m = 4 * (self._projection.strips.shape[1] - narrow.STRIP_HEAD)
 
     @classmethod
-    def if_quicker(cls, scanner: Scanner, points: Points, wanted: int) -> Projector | None:
+    def if_quicker(
+        cls, scanner: Scanner, points: Points, wanted: int, guessed: bool = False
+    ) -> Projector | None:
         """With as many axes as serve a few of these points best, or None if a scan does."""
-        k, d, frame = scanner.k, scanner.d, scanner.frame
-        images = frame.images[:, :d]
-        axes = _principal_axes(images, _most_coordinates(d) - 1)
-        coordinates = images @ axes.T
-        probes = points.take(np.arange(0, len(points), -(-len(points) // _PROBES)))
-        table = scanner.table(probes)[:, :k]
-        bars = np.partition(table, wanted - 1, axis=1)[:, [wanted - 1]]
-        x = (probes.dense_rows(np.arange(len(probes))) - frame.shift) * frame.scale
-        y = (x @ axes.T).astype(np.float32)
-        x_rest, c_rest = _squares(x), _squares(images)
-        bounds = (x_rest[:, None] + c_rest).astype(np.float32)
-        work, done = {0: 0.8 * k * (d + 2 * _SCORE)}, 0
-        for m in _SIZES[: _SIZES.index(len(axes) + 1) + 1]:
-            new_y, new_z, done = y[:, done : m - 1], coordinates[:, done : m - 1], m - 1
-            bounds -= 2 * new_y @ new_z.T
-            x_rest, c_rest = x_rest - _squares(new_y), c_rest - _squares(new_z)
-            rests = (
-                np.sqrt(np.maximum(each, 0), dtype=np.float32) for each in (4 * x_rest, c_rest)
-            )
-            measured = np.count_nonzero(bounds - np.outer(*rests) <= bars) / len(probes)
-            measured += wanted * math.log(k / wanted)
-            work[m] = k * (m + _SCORE) + m * d + measured * (_FETCH * d + _MEASURE)
-        m = min(work, key=work.__getitem__)
-        return cls(scanner, axes[: m - 1], coordinates[:, : m - 1]) if m else None
+        k, d = scanner.k, scanner.d
+        trial, most = _Trial(scanner, points, wanted, guessed), _most_axes(k, d)
+        scan = k * (d / scanner.speedup + _SCANNED_SCORE) + _LIST * math.sqrt(wanted)
+        least, chosen = trial.work_without_axes(), None
+        if most:
+            axes = principal_axes(trial.centers, most)
+            least, m = min((least, 0), *trial.work_on(axes))
+            chosen = axes[:m] if m else None
+        return cls(scanner, chosen) if least < scan else None
 
     @property
     def share(self) -> float:
         """Of a scan's products."""
-        return self._projection.m / self._scanner.d
+        return min(self._m / self._scanner.d, 1.0)
 
     def search(
         self, points: Points, which: np.ndarray, guesses: np.ndarray, wanted: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Labels and squared distances, each (len(which), wanted). A label of -1: no answer."""
-        assert isinstance(points.packed, PackedRows)
-        width, m = self._scanner.width, self._projection.m
-        work = Shortlists(
-            aligned((_HEIGHT, width)),
-            aligned((width, LANES)),
-            aligned((_HEIGHT // LANES, m + STRIP_ROWS, LANES)),
-            aligned((STRIP_ROWS, LANES)),
-            aligned((_HEIGHT,)),
-            aligned((_HEIGHT,)),
-            aligned((_HEIGHT, wanted)),
-            aligned((_HEIGHT, wanted)),
-            # The extra vector keeps the rows from mapping to the same cache sets.
-            aligned((_HEIGHT, _ROOM + LANES), np.int32),
-            aligned((_HEIGHT, _ROOM + LANES)),
-            aligned((_HEIGHT,), np.int32),
-        )
-        labels, squared = np.empty((len(which), wanted), np.int32), np.empty((len(which), wanted))
-        frame = self._scanner.frame
-        projected.search(
-            points.packed, which, guesses, frame, self._projection, work, labels, squared
-        )
+        squared = np.empty((len(which), wanted))
+        labels, order = self._run(points, which, guesses, squared)
+        if order is not None:
+            squared[order] = squared.copy()
         return labels, squared
 
+    def labels(self, points: Points, which: np.ndarray, guesses: np.ndarray) -> np.ndarray:
+        """The nearest center alone. A scan finds those that the search leaves open."""
+        labels = self._run(points, which, guesses, np.empty((1, 1)))[0][:, 0]
+        left = np.flatnonzero(labels < 0)
+        if len(left):
+            labels[left] = self._scanner.labels(points, which[left])
+        return labels
 
-def _squares(rows: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", rows, rows, dtype=np.float64)
+    def _run(
+        self, points: Points, which: np.ndarray, guesses: np.ndarray, squared: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The labels, and the order in which ``squared`` was filled if it is not that of those."""
+        assert isinstance(points.packed, PackedRows)
+        frame, order = self._scanner.frame, None
+        if len(guesses) and frame.images.nbytes > _CACHE_BYTES:
+            # Points of one cluster measure the same centers, which then stay in cache.
+            places = np.arange(len(which), dtype=np.int32)
+            order = by_cluster(places, guesses.reshape(-1, 1).copy(), self._scanner.k)[0]
+            which, guesses = which[order], guesses[order]
+        labels = np.empty((len(which), squared.shape[1]), np.int32)
+        given = points.packed, frozen(which), frozen(guesses), frame, self._projection
+        projected.search(*given, *self._working_memory(squared.shape[1]), labels, squared)
+        if order is not None:
+            labels[order] = labels.copy()
+        return labels, order
+
+    def _working_memory(self, wanted: int) -> tuple[Tile, Shortlists]:
+        width, m = self._scanner.width, self._m
+        height = BAND * (4 if self._projection.strips.nbytes > _CACHE_BYTES else 1)
+        # The extra vector keeps the rows from mapping to the same cache sets.
+        room = min(_ROOM, rounded_up(2 * self._scanner.k, 2 * LANES)) + LANES
+        tile = Tile(
+            images=aligned((height, width)),
+            group=aligned((width, LANES)),
+            projected=aligned((m + STRIP_ROWS, LANES)),
+            bands=aligned((height // BAND, narrow.BAND_HEAD + m // 4, BAND)),
+            norms=aligned((height,)),
+            scores=aligned((_STRIPS_AT_A_TIME, ROWS + 1, BAND)),
+            leaders=aligned((2, BAND)),
+            hits=np.empty(ROWS * BAND + 2, np.int32),
+        )
+        squares, errors, reaches = aligned((3, height))
+        lowest, best = aligned((2, height, wanted))
+        counts, guesses = aligned((2, height), np.int32)
+        ids, bounds = np.empty((height, room), np.int32), np.empty((height, room), np.float32)
+        queue = np.empty((ROWS * BAND, 2), np.int32)
+        return tile, Shortlists(
+            squares, errors, reaches, lowest, best, ids, bounds, counts, guesses, queue
+        )
 
 
-def _strips(rows: np.ndarray, width: int) -> np.ndarray:
-    padded = np.zeros((rounded_up(len(rows), STRIP_ROWS), width), np.float32)
-    padded[: len(rows), : rows.shape[1]] = rows
-    strips = aligned(as_strips(padded).shape)
-    strips[:] = as_strips(padded)
-    return strips
+def _image_prices(scanner: Scanner) -> np.ndarray:
+    frame = scanner.frame
+    if not len(frame.prices):
+        return np.zeros(scanner.k)
+    return np.minimum(frame.prices, projected.LARGEST_NORM / frame.scale**2) * frame.scale**2
 
 
-def _principal_axes(images: np.ndarray, count: int) -> np.ndarray:
-    """(count, d) float32, orthonormal but for that rounding. Any such axes give true bounds."""
-    some = images[:: -(-len(images) // _SAMPLED_CENTERS)]
-    # Lengths are capped, so that a few far centers do not take the first axes.
-    lengths = np.sqrt(_squares(some))
-    some = some / np.maximum(lengths, np.median(lengths) + 1e-18)[:, None].astype(np.float32)
-    d, span = some.shape[1], 3 * (count + 1) // 2
-    if d <= 2 * span:
-        axes = np.linalg.eigh((some.T @ some).astype(np.float64))[1]
-    else:
-        # Among many dimensions, first narrow down to a subspace that holds the main axes.
-        start = np.random.default_rng(0).standard_normal((d, span), np.float32)
-        basis = np.linalg.qr((some.T @ (some @ start)).astype(np.float64))[0]
-        inside = some @ basis.astype(np.float32)
-        axes = basis @ np.linalg.eigh((inside.T @ inside).astype(np.float64))[1]
-    return np.ascontiguousarray(axes[:, ::-1].T[:count], np.float32)
+def _projection(scanner: Scanner, axes: np.ndarray | None) -> Projection:
+    images, k, d = scanner.frame.images, scanner.k, scanner.d
+    coordinates = images[:, : rounded_up(d, 4)] if axes is None else products(axes, images).T
+    m, count = coordinates.shape[1], -(-k // ROWS)
+    roundings = (d + 2) * (1 if axes is None else 4 * math.sqrt(m) + 1) + 4 * m + 64
+    slack = 1.1 * EPSILON * roundings
+
+    # The centers of a strip share a step, so they should be alike in size. The strips come in a
+    # random order, in which the best so far is soon nearly the best.
+    peaks = np.maximum(coordinates.max(axis=1), -coordinates.min(axis=1))
+    shuffled = np.argsort(np.sin(np.arange(count) * 1e3))
+    places = np.arange(count * ROWS).reshape(count, ROWS)[shuffled]
+    ids = np.argsort(peaks)[np.minimum(places, k - 1)]
+    steps = (np.maximum(peaks[ids[:, -1]], TINY) / narrow.CENTER_UNITS).astype(np.float32)
+    units = coordinates[ids.ravel()]
+    squares = squares_of(images)[ids.ravel()]
+    left, doubt = squares - squares_of(units), slack * squares + float(TINY) ** 2
+    step = steps.repeat(ROWS)
+    units /= step[:, None]
+    codes = np.rint(units)
+    units -= codes
+    errors = np.sqrt(squares_of(units)) * step + slack * np.sqrt(squares) + TINY
+    norms = squares_of(codes) * step * step + left - doubt
+    norms += (1 - slack) * _image_prices(scanner)[ids.ravel()]
+
+    strips = aligned((count, narrow.STRIP_HEAD + m // 4, ROWS))
+    words = strips.view(np.int32)
+    words[:, 0] = -narrow.POINT_BIAS * codes.sum(axis=1).astype(np.int32).reshape(count, ROWS)
+    strips[:, 1] = np.where(places < k, norms.reshape(count, ROWS), np.inf)
+    strips[:, 2] = np.sqrt(np.maximum(left, 0) + doubt).reshape(count, ROWS)
+    packed = codes.astype(np.int8, order="C").view(np.int32).reshape(count, ROWS, -1)
+    words[:, narrow.STRIP_HEAD :] = packed.transpose(0, 2, 1)
+    return Projection(
+        in_strips(images[:0] if axes is None else axes),
+        frozen(strips),
+        frozen(steps),
+        frozen(errors.reshape(count, ROWS).max(axis=1), np.float32),
+        frozen(ids, np.int32),
+        slack,
+    )
+
+
+class _Trial:
+    """Estimates a search's work for each point, from a few points and a sample of the centers."""
+
+    def __init__(self, scanner: Scanner, points: Points, wanted: int, guessed: bool) -> None:
+        frame, self._k, self._d, self._wanted = scanner.frame, scanner.k, scanner.d, wanted
+        probes = points.take(np.arange(0, len(points), -(-len(points) // _PROBES)))
+        self._probes = np.zeros((len(probes), scanner.width), np.float32)
+        images = (probes.dense_rows() - frame.shift) * frame.scale
+        self._probes[:, : scanner.d] = images.clip(-CLAMP, CLAMP)
+        sampled = slice(None, None, -(-scanner.k // _SAMPLED_CENTERS))
+        self.centers = frozen(frame.images[sampled])
+        norms = (squares_of(frame.images) + _image_prices(scanner)).astype(np.float32)
+        squares = squares_of(self._probes).astype(np.float32)[:, None]
+        table = norms + squares - 2 * products(self._probes, frame.images)
+        place = 0 if guessed and wanted == 1 else min(_UNGUESSED * wanted, scanner.k) - 1
+        nearest = np.partition(table, place, axis=1)[:, [place]]
+        self._nearest = np.sqrt(np.maximum(nearest, 0))
+        self._table, self._squares = table[:, sampled], norms[sampled] + squares
+
+    def work_without_axes(self) -> float:
+        peaks = (np.abs(each).max(axis=1) for each in (self._probes, self.centers))
+        return self._work(self._d, self._table, *peaks)
+
+    def work_on(self, axes: np.ndarray) -> list[tuple[float, int]]:
+        """(work, m) for the first m of these axes."""
+        x, c = products(axes, self._probes).T, products(axes, self.centers).T
+        x_peaks, c_peaks = np.abs(x).max(axis=1), np.abs(c).max(axis=1)
+        x_left, c_left = squares_of(self._probes), squares_of(self.centers)
+        bounds, done, found = self._squares.copy(), 0, []
+        for m in _SIZES[: _SIZES.index(len(axes)) + 1]:
+            new_x, new_c, done = x[:, done:m], c[:, done:m], m
+            bounds -= products(2 * new_x, new_c)
+            x_left, c_left = x_left - squares_of(new_x), c_left - squares_of(new_c)
+            rests = (
+                np.sqrt(np.maximum(each, 0)).astype(np.float32) for each in (4 * x_left, c_left)
+            )
+            work = self._work(m, bounds - np.outer(*rests), x_peaks, c_peaks)
+            found.append((work + m * self._d, m))
+        return found
+
+    def _work(self, m: int, bounds: np.ndarray, x_peaks: np.ndarray, c_peaks: np.ndarray) -> float:
+        steps = x_peaks / narrow.POINT_UNITS + np.median(c_peaks) / narrow.CENTER_UNITS
+        reaches = self._nearest + (math.sqrt(m / 12) * steps[:, None]).astype(np.float32)
+        measured = self._k * np.count_nonzero(bounds <= reaches**2) / bounds.size
+        measured += self._wanted * math.log1p(self._k / self._wanted / ROWS) / 2
+        scoring = self._k * (m / narrow.SPEEDUP + _SCORE) + _ROUND * m + _SHORTLIST
+        return scoring + measured * (_FETCH * self._d + _MEASURE)

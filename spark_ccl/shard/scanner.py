@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from spark_ccl.kernels import nearby, neighbours, scan, summing
-from spark_ccl.kernels.lanes import STRIP_ROWS
+from spark_ccl.kernels.lanes import STREAMS, STRIP_ROWS
 from spark_ccl.kernels.layout import BLOCK, Frame, Lists, PackedRows, Panels, Scratch
+from spark_ccl.kernels.offsets import PER_WORD, Offsets
 from spark_ccl.kernels.products import STRIP, UNITS
 from spark_ccl.kernels.simd import HAS_PAIRS, LANES, PANEL
 from spark_ccl.shard.points import NOTHING, Points, frozen
@@ -61,8 +62,22 @@ class View:
         # Unless a few values are so huge that ordinary images would vanish. Those are clamped.
         if clamps := clamps and len(some) >= 8 and 0 < spread < extent * 2.0**-60:
             power = 20 - math.frexp(spread)[1]
+        # Float32 rows are quicker to shift by a float32, and a shift need only be near the points.
+        fractions, exponents = np.frexp(shift)
+        short = np.ldexp(fractions.astype(np.float32).astype(np.float64), exponents)
+        shift = short if np.abs(short - shift).max() <= spread / 16 else shift
         coarse = _suits_16_bits(frozen(centers, np.float64), shift)
         return cls(shift, 2.0 ** min(power, 400), coarse, clamps=clamps)
+
+    @property
+    def origin(self) -> np.ndarray:
+        """See ``Frame.origin``."""
+        exact = -self.shift * self.scale
+        if not (2.0**-100 < self.scale < 2.0**100 and np.abs(exact).max() < 2.0**100):
+            return NOTHING
+        origin = aligned((rounded_up(len(exact), LANES),))
+        origin[: len(exact)] = exact
+        return origin if (origin[: len(exact)] == exact).all() else NOTHING
 
 
 def _suits_16_bits(centers: np.ndarray, shift: np.ndarray) -> bool:
@@ -110,11 +125,17 @@ class Scanner:
             aligned((0 if sparse else self.k, self.width)),
             np.empty(self.k if sparse else 0),
             frozen(NOTHING if prices is None else prices, np.float64),
+            frozen(NOTHING if sparse else view.origin, np.float32),
         )
         if sparse:
             summing.square_lengths(self.frame.centers, self.frame.squares)
         else:
             scan.make_images(self.frame)
+
+    @property
+    def speedup(self) -> float:
+        """How many of a scan's products take as long as one in float32."""
+        return 2.0 if self._coarse else 1.0
 
     @property
     def panels(self) -> Panels:
@@ -178,26 +199,28 @@ class Scanner:
         """Like ``scan`` for dense points with a label, but see ``kernels.neighbours``."""
         assert isinstance(points.packed, PackedRows)
         count = graph.shape[1]
-        work = neighbours.Workspace(
-            strips=aligned((count, self.width)),
-            norms=aligned((count,)),
+        ordered, starts = by_cluster(which, lists.ids, self.k)
+        ranking = neighbours.Ranking(
             factors=aligned((count,)),
             prices=aligned((count,)),
-            tile=aligned((LANES, self.width)),
-            group=aligned((self.width, LANES)),
-            squares=aligned((2, LANES)),
-            scores=aligned((STRIP_ROWS, LANES)),
+            products=aligned((STRIP_ROWS, LANES)),
             ranked=aligned((depth, LANES)),
+            bounds=aligned((depth, LANES)),
+            new=np.empty(count, np.int32),
+            turns=np.zeros(self.k, np.int32),
+            waiting=np.diff(starts) > 0,
         )
-        unresolved = np.empty(len(which) + 1, np.int32)
+        unresolved = np.empty(len(which), np.int32)
         left = neighbours.scan_neighbours(
             points.packed,
-            *by_cluster(which, lists.ids, self.k),
+            ordered,
+            starts,
             frozen(graph, np.int32),
             frozen(factors, np.float32),
             self.frame,
             lists,
-            work,
+            self.new_offsets(count),
+            ranking,
             unresolved,
         )
         return len(which) * count + self.scan(points, unresolved[:left], lists)
@@ -247,6 +270,20 @@ class Scanner:
             np.empty(slots + BLOCK, np.int32),
             np.empty(slots, np.int32),
             np.empty(slots),
+        )
+
+    def new_offsets(self, count: int) -> Offsets:
+        """For up to ``count`` centers at a time."""
+        slots, words = rounded_up(count, STRIP_ROWS), self.width // PER_WORD
+        return Offsets(
+            strips=aligned((slots, words)),
+            norms=aligned((slots,)),
+            steps=aligned((slots,)),
+            rows=aligned((2, self.width)),
+            tile=aligned((LANES, rounded_up(words, LANES))),
+            group=aligned((rounded_up(words, LANES), LANES)),
+            lanes=aligned((3 * LANES,)),
+            fetches=np.full((STREAMS, 2), (self.frame.images.ctypes.data, 0), np.int64),
         )
 
     def _new_panels(self, count: int, coarse: bool = False) -> Panels:

@@ -6,7 +6,7 @@ import numpy as np
 
 from spark_ccl.kernels import kdtree
 from spark_ccl.kernels.kdtree import Tree
-from spark_ccl.kernels.layout import Frame, PackedRows, Sums
+from spark_ccl.kernels.layout import Frame, PackedRows
 from spark_ccl.shard.points import Points
 from spark_ccl.shard.shard import Layout, State
 
@@ -19,31 +19,26 @@ def tree_layout(n: int, d: int) -> Layout:
     return {
         "order": ((n,), np.int32),
         "spans": ((nodes, 2), np.int64),
-        **dict.fromkeys(("lows", "highs", "means"), ((nodes, d), np.float64)),
-        **dict.fromkeys(("masses", "scatters"), ((nodes,), np.float64)),
+        **dict.fromkeys(("lows", "highs", "middles"), ((nodes, d), np.float64)),
     }
 
 
 class KdTree:
     def __init__(self, points: Points, state: State) -> None:
         assert isinstance(points.packed, PackedRows)
-        self._rows, self._weights = points.packed, points.weights
+        self._rows = points.packed
         self._tree = Tree(*(state[name] for name in Tree._fields))
 
     def build(self) -> None:
-        kdtree.build(self._rows, self._weights, self._tree)
+        kdtree.build(self._rows, self._tree)
 
-    def assign(self, frame: Frame, labels: np.ndarray, totals: Sums) -> int:
-        """Label and count every point, from all centers. Gives the distances computed."""
-        levels = len(self._tree.masses).bit_length() + 1
+    def assign(self, frame: Frame, labels: np.ndarray) -> int:
+        """Label every point, from all centers. Gives the distances computed."""
+        levels = len(self._tree.spans).bit_length() + 1
         stack = np.empty((levels, len(frame.centers)), np.int32)
         stack[0] = np.arange(len(frame.centers))
-        for array in totals:
-            array.fill(0)
         counts = np.zeros(levels, np.int64)
-        return kdtree.filter_tree(
-            self._rows, self._weights, frame, self._tree, stack, counts, labels, totals
-        )
+        return kdtree.filter_tree(self._rows, frame, self._tree, stack, counts, labels)
 
     def stays(self, frame: Frame, ids: np.ndarray) -> tuple[np.ndarray, int]:
         """Which points no candidate can take from their center, and the distances computed."""

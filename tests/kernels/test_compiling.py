@@ -149,6 +149,58 @@ print(json.dumps([simd.PANEL, simd.HAS_PAIRS]))
     ids=["generic", "no-avx", "avx2"],
 )
 def test_older_processors_get_the_same_result(switches, pairs):
-    if pairs and not cpu.LEVELS[-1].enabled <= cpu.TARGET.enabled:
+    if pairs and not cpu.has("avx2"):
         pytest.skip("this processor has no AVX2")
     assert run(FIT, ROOT, **switches) == [16, pairs]
+
+
+LEVEL = """
+import json, pytest
+from spark_ccl.kernels import cpu
+
+tests = ["tests/kernels/test_offsets.py", "tests/shard/test_nearest.py"]
+assert pytest.main(["-q", "-x", "-p", "no:cacheprovider", "-k", "not scan_gives", *tests]) == 0
+print(json.dumps(cpu.TARGET))
+"""
+PLAIN = cpu.Target("generic", "")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "level",
+    [level for level in [*cpu.LEVELS, PLAIN] if level != cpu.TARGET],
+    ids=lambda level: level.features.rpartition("+")[2] or "plain",
+)
+def test_every_other_level_finds_what_numpy_does_in_narrow_integers(level):
+    if not level.enabled <= cpu.TARGET.enabled:
+        pytest.skip("this processor lacks some of its instructions")
+    assert run(LEVEL, ROOT, **level.switches) == list(level)
+
+
+def test_with_no_home_the_cache_goes_to_the_temporary_folder(tmp_path):
+    program = """
+import json, os, pwd
+from spark_ccl.kernels import machine_code
+
+def unknown(user):
+    raise KeyError(user)
+
+pwd.getpwuid = unknown
+del os.environ["HOME"]
+print(json.dumps(str(machine_code._cache_folder())))
+"""
+    (tmp_path / "temporary").mkdir()
+    variables = {"HOME": "", "XDG_CACHE_HOME": "", "TMPDIR": tmp_path / "temporary"}
+    folder = run(program, tmp_path, PYTHONPATH=ROOT, **variables)
+    assert Path(folder).is_relative_to(tmp_path / "temporary")
+    assert os.listdir(tmp_path) == ["temporary"]
+
+
+def test_compiling_with_the_jit_disabled_names_the_switch(monkeypatch):
+    @kernel
+    def same(value):
+        return value
+
+    monkeypatch.setattr("numba.config.DISABLE_JIT", 1)
+    with pytest.raises(RuntimeError, match="NUMBA_DISABLE_JIT is set"):
+        same(1)

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from spark_ccl.shard import projector
+from spark_ccl.shard.axes import principal_axes
 from spark_ccl.shard.nearest import Nearest
+from spark_ccl.shard.projector import Projector
 from spark_ccl.shard.scanner import Scanner, View, everyone
 from spark_ccl.shard.validation import from_array
 from tests import oracle
@@ -32,21 +33,52 @@ def brute_force(points, centers, prices, wanted):
     return order[:, :wanted], np.take_along_axis(table, order[:, :wanted], axis=1)
 
 
+def search_of(points, centers, prices, axes):
+    scanner = Scanner(centers, View.around(centers, points.peak, False), False, prices)
+    return Projector(scanner, principal_axes(scanner.frame.images, axes) if axes else None)
+
+
+@pytest.mark.parametrize("axes", [0, 12, 24])
 @pytest.mark.parametrize("seed", range(40))
-def test_ruling_centers_out_on_a_few_axes_loses_none(seed):
+def test_ruling_centers_out_in_8_bits_loses_none(seed, axes):
     values, centers, prices, wanted = awkward(seed)
     points = from_array(values)
-    scanner = Scanner(centers, View.around(centers, points.peak, False), False, prices)
-    images = scanner.frame.images[:, : scanner.d]
-    axes = projector._principal_axes(images, 15)
     guesses = np.random.default_rng(0).integers(len(centers), size=300 * (seed % 7 < 3), dtype="i4")
-    search = projector.Projector(scanner, axes, images @ axes.T).search
-    labels, squared = search(points, everyone(points), guesses, wanted)
+    projector = search_of(points, centers, prices, axes)
+    labels, squared = projector.search(points, everyone(points), guesses, wanted)
     expected, distances = brute_force(values, centers, prices, wanted)
     answered = labels[:, 0] >= 0
     assert answered.all() or seed % 4 == 0 or seed % 5 == 0
     np.testing.assert_array_equal(labels[answered], expected[answered])
     np.testing.assert_allclose(squared[answered], distances[answered], rtol=1e-12)
+    np.testing.assert_array_equal(
+        projector.labels(points, everyone(points), guesses), expected[:, 0]
+    )
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int8, np.float16, np.float32])
+@pytest.mark.parametrize("axes", [0, 36])
+def test_every_type_of_row_gets_true_labels_in_the_order_asked_for(dtype, axes):
+    random = np.random.default_rng(0)
+    # Values at both ends of the range give the largest sums of products.
+    values = random.choice([0, 127] if dtype == np.uint8 else [-127, 127], (1600, 77))
+    values, centers = values[:200].astype(dtype), values[200:] + random.normal(size=(1400, 77))
+    points, which = from_array(values), random.permutation(200)[:150].astype(np.int32)
+    guesses = random.integers(1400, size=150, dtype=np.int32)
+    labels, squared = search_of(points, centers, None, axes).search(points, which, guesses, 2)
+    expected, distances = brute_force(values[which], centers, None, 2)
+    np.testing.assert_array_equal(labels, expected)
+    np.testing.assert_allclose(squared, distances, rtol=1e-12)
+
+
+def test_axes_are_orthonormal_and_hold_nearly_what_the_principal_ones_do():
+    random = np.random.default_rng(0)
+    turn = np.linalg.qr(random.normal(size=(80, 80)))[0]
+    rows = (random.normal(size=(900, 80)) * 0.9 ** np.arange(80)) @ turn
+    axes = principal_axes(rows.astype(np.float32), 24).astype(float)
+    np.testing.assert_allclose(axes @ axes.T, np.eye(24), atol=2e-7)
+    best = np.linalg.svd(rows, compute_uv=False) ** 2
+    assert (rows**2).sum() - ((rows @ axes.T) ** 2).sum() < 1.2 * best[24:].sum()
 
 
 @pytest.mark.parametrize("seed", range(10))

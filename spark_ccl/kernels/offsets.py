@@ -1,0 +1,174 @@
+"""Scores of a group of points against a few centers, all taken relative to an origin among them.
+
+Every digit then goes to the distances that matter. On x86 the offsets are rounded to 16 bits, as in
+``products.py``. A point's scores do not depend on the other points of its group.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spark_ccl.kernels import simd
+from spark_ccl.kernels.compiling import index, inline, routine
+from spark_ccl.kernels.lanes import STREAMS, STRIP_ROWS, make_group, multiply_rounded_strip
+from spark_ccl.kernels.layout import EPSILON, FAR, INFINITY, Frame, PackedRows
+from spark_ccl.kernels.products import TINY_SQUARE, UNITS, rounding_error
+from spark_ccl.kernels.rows import item_size, load_image_before
+from spark_ccl.kernels.scan import score_error
+from spark_ccl.kernels.simd import HAS_PAIRS, LANES
+
+PER_WORD = 2 if HAS_PAIRS else 1
+"""Values in 32 bits."""
+_BLOCK = LANES // PER_WORD
+FETCHED = STREAMS // 2
+"""The points, and the centers, that come from memory during the products with one strip."""
+
+
+class Offsets(NamedTuple):
+    """Float32 working memory for w centers, padded to whole strips, and a group of points."""
+
+    strips: np.ndarray
+    """(w, d padded / PER_WORD) the centers' offsets, in strips."""
+    norms: np.ndarray
+    """(w,) their squared lengths."""
+    steps: np.ndarray
+    """(w,) -2 * the size of a unit of each."""
+    rows: np.ndarray
+    """(2, d padded) offsets before they are rounded."""
+    tile: np.ndarray
+    """(LANES, words padded) the points' offsets."""
+    group: np.ndarray
+    """(words padded, LANES) the same."""
+    lanes: np.ndarray
+    """(3 * LANES,) for each point: see SQUARES and the names after it."""
+    fetches: np.ndarray
+    """(STREAMS, 2) int64: see ``lanes.multiply_strip``."""
+
+
+SQUARES, IMAGE_SQUARES, STEPS = range(0, 3 * LANES, LANES)
+"""Where ``lanes`` has the squared lengths of the offsets and of the images, and the steps."""
+
+
+@inline
+def _subtract(work: Offsets, t: int, images: np.ndarray, j: int, origin: np.ndarray) -> np.float32:
+    """Row t becomes images[j] - origin. Gives its squared length."""
+    width, square = work.rows.shape[1], simd.splat(0.0)
+    for column in range(0, width, LANES):
+        part = simd.subtract(simd.load(images, j * width + column), simd.load(origin, column))
+        square = simd.multiply_add(part, part, square)
+        simd.store(work.rows, t * width + column, part)
+    return simd.total(square)
+
+
+@inline
+def _narrow(
+    work: Offsets, t: int, square: np.float32, out: np.ndarray, at: int, stride: int
+) -> np.float32:
+    """Store row t, a vector's worth at every ``stride`` from ``at`` on. Gives its step."""
+    width, step = work.rows.shape[1], np.float32(1.0)
+    if HAS_PAIRS:
+        step = np.sqrt(square + np.float32(TINY_SQUARE)) * np.float32(1.0 / UNITS)
+    units = simd.splat(np.float32(1.0) / step)
+    for column in range(0, width, LANES):
+        part = simd.load(work.rows, t * width + column)
+        if HAS_PAIRS:
+            simd.store_rounded(out, at, simd.multiply(part, units))
+        else:
+            simd.store(out, at, part)
+        at += stride
+    return step
+
+
+@routine
+def load_centers(work: Offsets, images: np.ndarray, ids: np.ndarray, origin: np.ndarray) -> None:
+    """The slots that are left in the last strip get an infinite norm."""
+    width, words, count = images.shape[1], work.strips.shape[1], len(ids)
+    # Each is rounded a turn after its length was summed, so that nothing waits for that sum.
+    for slot in range(count + 1):
+        if slot < count:
+            coming = index(ids[np.uint64(min(slot + 3, count - 1))])
+            for column in range(0, width, LANES):
+                simd.prefetch(images, coming * width + column)
+            j = index(ids[np.uint64(slot)])
+            work.norms[np.uint64(slot)] = _subtract(work, slot & 1, images, j, origin)
+        if slot:
+            done = np.uint64(slot - 1)
+            row = index(done % np.uint64(STRIP_ROWS))
+            at, stride = (slot - 1 - row) * words + row * _BLOCK, index(STRIP_ROWS * _BLOCK)
+            step = _narrow(work, (slot - 1) & 1, work.norms[done], work.strips, at, stride)
+            work.steps[done] = np.float32(-2.0) * step
+    for slot in range(count, (count + STRIP_ROWS - 1) // STRIP_ROWS * STRIP_ROWS):
+        work.norms[slot] = INFINITY
+
+
+@routine
+def load_points(
+    work: Offsets, rows: PackedRows, which: np.ndarray, frame: Frame, origin: np.ndarray
+) -> None:
+    """At most LANES points, which the caller should have started to fetch."""
+    lanes, count = work.lanes, len(which)
+    for t in range(count + 1):
+        if t < count:
+            i, coming = index(which[np.uint64(t)]), index(which[np.uint64(min(t + 2, count - 1))])
+            image = load_image_before(rows, i, coming, frame, work.rows, t & 1)
+            lanes[np.uint64(IMAGE_SQUARES + t)] = image
+            lanes[np.uint64(SQUARES + t)] = _subtract(work, t & 1, work.rows, t & 1, origin)
+        if t:
+            at, square = (t - 1) * work.tile.shape[1], lanes[np.uint64(SQUARES + t - 1)]
+            step = _narrow(work, (t - 1) & 1, square, work.tile, at, index(_BLOCK))
+            lanes[np.uint64(STEPS + t - 1)] = step
+    make_group(work.tile, index(0), work.group)
+
+
+@inline
+def fetch_point(work: Offsets, stream: int, rows: PackedRows, i: int) -> None:
+    """Have the next ``multiply`` fetch point i. ``stream`` is below FETCHED."""
+    size, at = rows.data.shape[1], np.uint64(stream)
+    simd.prefetch(rows.data, i * size + size - 1)
+    work.fetches[at, 0] = simd.address_of(rows.data, i * size)
+    work.fetches[at, 1] = LANES * item_size(rows)
+
+
+@inline
+def fetch_center(work: Offsets, stream: int, images: np.ndarray, j: int) -> None:
+    at = np.uint64(FETCHED + stream)
+    work.fetches[at, 0] = simd.address_of(images, j * images.shape[1])
+    work.fetches[at, 1] = LANES * 4
+
+
+@inline
+def multiply(work: Offsets, slot: int, d: int, products: np.ndarray, at: int) -> None:
+    """Store the (STRIP_ROWS, LANES) products with the strip that starts at ``slot``."""
+    start, words = slot * work.strips.shape[1], (d + PER_WORD - 1) // PER_WORD
+    multiply_rounded_strip(work.group, work.strips, start, products, at, words, work.fetches)
+
+
+@inline
+def squared_from(work: Offsets, slot: int, product: Any) -> Any:
+    """The points' squared distances to one center, from their products with it."""
+    at = np.uint64(slot)
+    unit = simd.multiply(simd.load(work.lanes, STEPS), simd.splat(work.steps[at]))
+    norms = simd.add(simd.load(work.lanes, SQUARES), simd.splat(work.norms[at]))
+    product = simd.from_integers(product) if HAS_PAIRS else product
+    return simd.maximum(simd.multiply_add(product, unit, norms), simd.splat(0.0))
+
+
+@inline
+def errors_of(work: Offsets, d: int) -> tuple[Any, float]:
+    """(a, r) such that such a squared distance D is off by at most a + r * D between the images."""
+    fixed, relative = score_error(d, 1.0)
+    if HAS_PAIRS:
+        fixed, relative = fixed + 6.1 * rounding_error(d), relative + 2.1 * rounding_error(d)
+    squares = simd.add(simd.load(work.lanes, SQUARES), simd.splat(TINY_SQUARE))
+    return simd.multiply(squares, simd.splat(fixed)), relative
+
+
+@inline
+def blur_of(work: Offsets, distances: Any) -> Any:
+    """How far the images' own rounding can change such distances: see ``rows.estimate_error``."""
+    lengths = simd.root(simd.load(work.lanes, IMAGE_SQUARES))
+    blur = simd.multiply_add(lengths, simd.splat(3 * EPSILON), simd.splat(1e-17))
+    reach = simd.add(lengths, distances)
+    return simd.where_at_most(reach, simd.splat(FAR), blur, simd.splat(INFINITY))

@@ -1,0 +1,74 @@
+"""The scans among a few centers: a cluster's neighbours, and a cell's pool."""
+
+import numpy as np
+import pytest
+
+from spark_ccl.shard.inverted import InvertedFile
+from spark_ccl.shard.scanner import Scanner, View, everyone, new_lists
+from spark_ccl.shard.validation import from_array
+from tests import oracle
+
+NO_FACTORS = np.empty((0, 2))
+
+
+def grouped(seed):
+    """Points and centers in groups that may be far apart, in any type, scale and offset."""
+    random = np.random.default_rng(seed)
+    d, apart = random.choice([3, 16, 17, 50, 131]), random.choice([0, 3, 1e3, 1e9])
+    both = apart * random.normal(size=(5, d))[random.integers(5, size=700)]
+    both += random.normal(size=both.shape)
+    if apart < 10 and seed % 2:
+        both = (both * 8).astype(random.choice([np.int8, np.float16, np.float32]))
+    else:
+        both = (both + random.choice([0, 2.0**13])) * 2.0 ** random.integers(-90, 90)
+    return both[:550], both[550:].astype(float), random
+
+
+def lists_among(values, scanner, labels, graph):
+    points, lists = from_array(values), new_lists(len(values), 16)
+    lists.ids[:, 0] = labels
+    scanner.scan_neighbours(points, everyone(points), lists, graph, NO_FACTORS, 16)
+    return lists
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_neighbours_give_true_bounds_whatever_points_are_scanned_together(seed):
+    values, centers, random = grouped(seed)
+    view = View.around(centers, from_array(values).peak, False)
+    scanner, table = Scanner(centers, view, False), oracle.squared(values, centers)
+    graph = np.argsort(oracle.squared(centers, centers), axis=1)[:, :48]
+    # A point starts from its third center, and many from the same one.
+    labels = np.argsort(table, axis=1)[:, 2]
+    labels[:100] = labels[0]
+    lists = lists_among(values, scanner, labels, graph)
+
+    listed = np.take_along_axis(table, lists.ids, axis=1)
+    assert (listed[:, 0] <= 1.002 * np.take_along_axis(table, graph[labels], 1).min(axis=1)).all()
+    distances = np.sqrt(listed) * view.scale
+    assert (lists.upper >= distances[:, 0]).all()
+    assert (lists.lower[:, 1:] <= distances[:, 1:]).all()
+    for count in (9, 200):
+        some = random.permutation(len(values))[:count]
+        apart = lists_among(values[some], scanner, labels[some], graph)
+        for whole, part in zip(lists, apart, strict=True):
+            np.testing.assert_array_equal(whole[some], part)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_point_gets_about_the_nearest_center_of_its_cell(seed):
+    values, centers, random = grouped(seed)
+    points, means = from_array(values), centers[:14]
+    view = View.around(centers, points.peak, False)
+    sizes = random.integers(1, 150, len(means))
+    pools = tuple(np.sort(random.permutation(150)[:size]).astype(np.int32) for size in sizes)
+    ivf = InvertedFile(means, pools)
+    labels, distances = ivf.label(points, centers, view)
+
+    cells, table = ivf.members(points, view), oracle.squared(values, centers)
+    assert sorted(np.concatenate(cells)) == list(range(len(values)))
+    assert distances == len(values) * len(means) + sizes @ [len(cell) for cell in cells]
+    for cell, (members, pool) in enumerate(zip(cells, pools, strict=True)):
+        rows = table[members]
+        assert (rows[:, cell] <= 1.02 * rows[:, : len(means)].min(axis=1)).all()
+        assert np.isin(labels[members], pool).all()
+        assert (table[members, labels[members, 0]] <= 1.02 * rows[:, pool].min(axis=1)).all()
