@@ -1,7 +1,8 @@
 """Time ``spark_ccl.cluster`` beside scikit-learn, faiss and SuperKMeans, in float32 at k = 1000.
 
-All use every core and every point. All start from the same random seeds but SuperKMeans, which
-takes none. Costs are measured against Lloyd's from those seeds.
+All use every core and every point, and end with a label for each, by the call that their own docs
+recommend. All start from the same random seeds but SuperKMeans, which takes none. Costs are
+measured against Lloyd's from those seeds.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from sklearn.cluster import KMeans
 
 import spark_ccl
 from benchmarks import datasets
+from benchmarks.processor import processor
 from benchmarks.tables import excess, heading, in_turns, row
 
 K = 1000
@@ -37,15 +39,21 @@ def faiss(points: np.ndarray, seeds: np.ndarray, rounds: int) -> np.ndarray:
 
     model = Kmeans(points.shape[1], K, niter=rounds, max_points_per_centroid=len(points))
     model.train(points, init_centroids=seeds)
+    model.assign(points)
     return model.centroids
 
 
-def superkmeans(points: np.ndarray, seeds: np.ndarray, rounds: int) -> np.ndarray:
+def superkmeans(
+    points: np.ndarray, seeds: np.ndarray, rounds: int, quantizer: str = "f32"
+) -> np.ndarray:
     from superkmeans import SuperKMeans
 
     everything = {"sampling_fraction": 1.0, "max_points_per_cluster": len(points)}
     flat = {"hierarchical": False, "early_termination": False, "iters": rounds}
-    return SuperKMeans(K, points.shape[1], **everything, **flat).train(points)
+    model = SuperKMeans(K, points.shape[1], quantizer=quantizer, **everything, **flat)
+    centers = model.train(points)
+    model.assign_training_points(points, centers)
+    return centers
 
 
 def measured(
@@ -54,9 +62,15 @@ def measured(
     return [(s, datasets.true_cost(points, centers)) for s, centers in in_turns(runs, turns)]
 
 
-def short_fits(sets: dict[str, np.ndarray], chart: Path | None, turns: int) -> None:
+def short_fits(sets: dict[str, np.ndarray], chart: Path | None, turns: int, others: bool) -> None:
     sides = {"ours": ours, "ours, exact": partial(ours, ccl="exact"), "scikit-learn": scikit_learn}
-    sides.update({peer.__name__: peer for peer in (faiss, superkmeans) if find_spec(peer.__name__)})
+    if others and find_spec("faiss"):
+        sides["faiss"] = faiss
+    if others and find_spec("superkmeans"):
+        sides |= {
+            "SuperKMeans": superkmeans,
+            "the same, sq8": partial(superkmeans, quantizer="sq8"),
+        }
     heading("20 rounds: time (cost beside Lloyd's)", "data", *sides, "over scikit-learn")
     times = {}
     for name, points in sets.items():
@@ -107,12 +121,12 @@ def draw(times: dict[str, dict[str, float]], path: Path) -> None:
 
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     axes, sides = figure.subplots(), list(next(iter(times.values())))
-    colors = ["#0b5cad", "#7fb2e5", "#555555", "#999999", "#cccccc"]
+    colors = ["#0b5cad", "#7fb2e5", "#555555", "#999999", "#c2571a", "#e8b08e"]
     for at, side in enumerate(sides):
         speeds = [each["scikit-learn"] / each[side] for each in times.values()]
-        places = np.arange(len(times)) + (at - (len(sides) - 1) / 2) * 0.17
+        places = np.arange(len(times)) + (at - (len(sides) - 1) / 2) * 0.145
         axes.bar_label(
-            axes.bar(places, speeds, 0.16, label=side, color=colors[at]), fmt="%.1f", size=8
+            axes.bar(places, speeds, 0.135, label=side, color=colors[at]), fmt="%.1f", size=7
         )
     axes.set_xticks(range(len(times)), times)
     axes.set(ylabel="speed, scikit-learn = 1", title="In one process: k = 1000, 20 rounds")
@@ -127,14 +141,16 @@ def main() -> None:
     parser.add_argument("--tables", nargs="+", default=["20", "100", "seeding"])
     parser.add_argument("--chart", type=Path, help="a PNG file for the 20-round chart")
     parser.add_argument("--turns", type=int, default=5, help="runs of each side in that table")
+    parser.add_argument("--quick", action="store_true", help="with scikit-learn as its only peer")
     given = parser.parse_args()
+    print(processor())
     warnings.simplefilter("ignore")
     sets = {n: datasets.load(n, given.data) for n in DATA if datasets.available(n, given.data)}
     for points in sets.values():
         for rounds in (4, 100):
             spark_ccl.cluster(points[:20_000], K, max_iter=rounds)
     if "20" in given.tables:
-        short_fits(sets, given.chart, given.turns)
+        short_fits(sets, given.chart, given.turns, not given.quick)
     if "100" in given.tables:
         long_fits(sets)
     if "seeding" in given.tables:
