@@ -2,9 +2,9 @@
 
     python -m benchmarks.scale_out POINTS.npy --k 10000 --shapes 2x1 8x1 2x16 --results runs.jsonl
 
-A shape is executors x cores on ``local-cluster``, and each runs in a process of its own. CPU is that
-of the driver and of all the processes under it. Bytes are those that cross the loopback device, so
-the machine must be idle. The floor is the CPU that Spark takes for as many tasks that do nothing.
+A shape is executors x cores on ``local-cluster``, and each runs in a process of its own. CPU is
+that of the driver and all the processes under it. Bytes are those that cross the loopback device,
+so the machine must be idle. The floor is the CPU that Spark takes for as many empty tasks.
 """
 
 from __future__ import annotations
@@ -27,7 +27,8 @@ from pyspark.sql import SparkSession
 import spark_ccl
 from benchmarks.session import write_points
 from benchmarks.tables import heading, row
-from spark_ccl.engines.spark.engine import SparkEngine
+from spark_ccl.engines.spark.cluster import Cluster
+from spark_ccl.engines.spark.stored import StoredInput
 from tests.sessions import cluster_environment
 
 FILES = 32
@@ -99,7 +100,9 @@ def start(executors: int, cores: int, connect: bool, folder: Path) -> SparkSessi
         "spark.sql.files.minPartitionNum": FILES,
     }
     spark = SparkSession.builder.config(map=settings).getOrCreate()
-    while spark.range(4096).selectExpr("max(spark_partition_id())").first()[0] + 1 < executors * cores:
+    while Cluster(spark).cores() < executors * cores:
+        time.sleep(0.5)
+    while Cluster(spark).executors(executors * cores) < executors:
         time.sleep(0.5)
     return spark
 
@@ -119,14 +122,8 @@ def floor_of_a_task(spark: SparkSession, tasks: int, connect: bool) -> float:
 
 def measure(path: Path, k: int, shape: str, connect: bool) -> dict[str, object]:
     points, (executors, cores) = np.load(path, mmap_mode="r"), map(int, shape.split("x"))
-    passes = []
-    for name in ("run", "divide"):
-
-        def counted(*arguments: object, plain=getattr(SparkEngine, name)) -> object:
-            passes.append(1)
-            return plain(*arguments)
-
-        setattr(SparkEngine, name, counted)
+    passes, run = [], StoredInput.run
+    StoredInput.run = lambda *arguments: passes.append(1) or run(*arguments)
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         (folder / "points").mkdir()
@@ -169,7 +166,9 @@ def main() -> None:
         if given.results:
             with open(given.results, "a") as file:
                 print(line, file=file)
-        row(shape, *(f"{json.loads(line)[name]:.{5 if name == 'cost' else 3}g}" for name in COLUMNS))
+        row(
+            shape, *(f"{json.loads(line)[name]:.{5 if name == 'cost' else 3}g}" for name in COLUMNS)
+        )
 
 
 if __name__ == "__main__":

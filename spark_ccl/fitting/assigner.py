@@ -9,7 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from spark_ccl.engines.engine import Engine
-from spark_ccl.fitting.centers import distances_between, needs_offsets, neighbours, typical_gap
+from spark_ccl.fitting.centers import (
+    distances_between,
+    means_of,
+    needs_offsets,
+    neighbours,
+    typical_gap,
+)
+from spark_ccl.fitting.prior import Anchors, Prior
 from spark_ccl.fitting.sums import RunningSums
 from spark_ccl.kernels.layout import DOWN, FAR, UP, Motion
 from spark_ccl.shard.algorithms import Lloyd
@@ -28,8 +35,16 @@ _TINY = np.float32(1e-37)
 class Assigner:
     """Assigns the points to one set of k centers after another, carrying their lists along."""
 
-    def __init__(self, engine: Engine, algorithm: Lloyd, seeds: np.ndarray) -> None:
-        self.engine, self.algorithm, self.k = engine, algorithm, len(seeds)
+    def __init__(
+        self,
+        engine: Engine,
+        algorithm: Lloyd,
+        seeds: np.ndarray,
+        cosine: bool,
+        prior: Prior | None = None,
+    ) -> None:
+        self.engine, self.algorithm, self.k, self.cosine = engine, algorithm, len(seeds), cosine
+        self._anchors = Anchors.of(prior, seeds, cosine) if prior else None
         self.view = View.around(seeds, engine.info.peak, engine.info.sparse)
         self.adapt(typical_gap(seeds))
         self.prices: np.ndarray | None = None
@@ -54,15 +69,31 @@ class Assigner:
         change = Change(new_stamp(), self._last[-1].stamp if self._last else None, motion)
         self._last = Centers(centers, self.view, self.prices), self.algorithm, renewal, change
         self._listed = centers
-        everything = np.ones(self.k, bool)
-        recounted = everything if self._lineage is None or self.view.offsets else NOBODY
+        recounted = np.ones(self.k, bool) if self._lineage is None or self.view.offsets else NOBODY
         totals = self.repeat(description, kind, recounted)
         if not totals.changes.parts:
             self._lineage = None
             return totals
-        reply = totals
+        self._follow(centers, totals, recounted, description)
+        sums, weights, sizes, costs = self._sums.sums
+        totals = totals._replace(
+            sums=sums,
+            weights=weights.copy(),
+            sizes=sizes.copy(),
+            costs=costs.copy(),
+            changes=SumChanges(),
+        )
+        return (
+            self._anchors.added_to(totals, centers, self.view.offsets) if self._anchors else totals
+        )
+
+    def _follow(
+        self, centers: np.ndarray, reply: Totals, recounted: np.ndarray, description: str
+    ) -> None:
+        """Bring the sums up to the last pass. Those that cannot be trusted are recounted."""
+        everything = np.ones(self.k, bool)
         while True:
-            if recounted is everything or reply.fresh == self.engine.info.rows:
+            if (len(recounted) and recounted.all()) or reply.fresh == self.engine.info.rows:
                 self._sums.replace(centers, reply.changes, everything)
                 break
             if reply.lineage != self._lineage:
@@ -75,14 +106,16 @@ class Assigner:
                 break
             reply = self.repeat(f"{description}: recount", Assign, recounted)
         self._lineage = reply.lineage
-        sums, weights, sizes, costs = self._sums.sums
-        return totals._replace(
-            sums=sums,
-            weights=weights.copy(),
-            sizes=sizes.copy(),
-            costs=costs.copy(),
-            changes=SumChanges(),
-        )
+
+    def means(self, centers: np.ndarray, totals: Totals, stride: float = 1.0) -> np.ndarray:
+        """The next centers: ``stride`` times the way from these to the means of their clusters."""
+        return self.held(means_of(centers, totals, self.view.offsets, self.cosine, stride))
+
+    def held(self, centers: np.ndarray) -> np.ndarray:
+        """The same array, with any frozen centers put back in their places."""
+        if self._anchors:
+            self._anchors.hold(centers)
+        return centers
 
     def repeat(
         self, description: str, kind: Callable[..., Assign], recounted: np.ndarray = NOBODY

@@ -7,81 +7,217 @@ Each point meets only the neighbours of its center. Three things make up for wha
 - A center moves past its mean, which lowers the cost as long as it goes less than twice the way.
 - Centers of little use are moved into the clusters that gain most from a split.
 
-The descent ends early if the clusters' scatter about their means stops falling.
+The descent ends early if the clusters' scatter about their means stops falling, and goes on for as
+long as relocation clearly pays. Plain rounds follow it.
 """
 
 from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from spark_ccl.fitting.assigner import Assigner
-from spark_ccl.fitting.centers import cost_of, distances_between, means_of, within_tol
+from spark_ccl.fitting.centers import distances_between, rising, within_tol
+from spark_ccl.fitting.cutter import Cutter
 from spark_ccl.fitting.graph import Graph
+from spark_ccl.fitting.loop import Loop
+from spark_ccl.fitting.near_centers import inverted_file
+from spark_ccl.fitting.policies import AmongNeighbours
 from spark_ccl.fitting.relocation import Relocator
 from spark_ccl.fitting.results import Round, Update
+from spark_ccl.kernels import summing
 from spark_ccl.settings import Settings
-from spark_ccl.shard.assign import Assign
-from spark_ccl.shard.inverted import InvertedFile
+from spark_ccl.shard.assign import Assign, Explore, Totals
+from spark_ccl.shard.nearest import unit_rows
 from spark_ccl.shard.renewal import NeighbourScan, Renewal
 
-DESCENT_ROUNDS = 16
-"""Later ones gain under 0.1% each."""
+_USUAL_ROUNDS = 16
+"""Without relocation, later ones gain under 0.1% each."""
+_SETTLING = 5
+"""Rounds that follow the last relocation, where ``max_iter`` allows. Three must."""
+_CLEAR_GAIN = 1e-3
+"""Relocation goes on past the usual rounds while it is sure to save this fraction of the cost."""
 _STRIDE = 1.7
 _SMALLEST = 20
 """Clusters count as at least this large. All points move at once, and would rush a tiny one."""
-_RELOCATIONS = (3, 5, 7, 9, 11)
-"""After these rounds. A cut needs two rounds to find its direction."""
-_RECOVERY = 3
-"""Rounds that must be left after the last relocation."""
-_REFRESH = (1, 4, 10)
-"""The graph is made again after these rounds, where no relocation does it."""
+_FIRST_POOL = 96
+"""The centers that a point meets to get its first label."""
 
 
-def descend(
-    assigner: Assigner,
-    graph: Graph,
-    centers: np.ndarray,
-    settings: Settings,
-    numbers: range,
-    random: np.random.Generator | None,
-    ivf: InvertedFile | None = None,
-) -> Iterator[Update]:
-    """Run the rounds of these ``numbers``. Centers are relocated only if ``random`` is given.
+class Descent(Loop):
+    least_gain, patience = 0.01, 1
+    """A step of refinement takes as long as a fit, and gains about a fifth of the one before."""
 
-    ``ivf`` gives the points their first labels, in place of an exact search.
+    graph: Graph
+
+    def __init__(self, assigner: Assigner, graph: Graph) -> None:
+        super().__init__(assigner, AmongNeighbours(assigner, graph))
+        self.graph = graph
+
+    def rounds(
+        self,
+        centers: np.ndarray,
+        settings: Settings,
+        done: int = 0,
+        cost: float = math.inf,
+        *,
+        random: np.random.Generator | None = None,
+        confirmed: bool = True,
+    ) -> Iterator[Update]:
+        for update in self._descend(centers, settings, done, random):
+            centers, done, cost = update.centers, update.round.number, math.inf
+            yield update
+        if settings.cosine:
+            centers = self.assigner.held(unit_rows(centers))
+        yield from super().rounds(centers, settings, done, cost, random=random, confirmed=confirmed)
+
+    def appraise(self, centers: np.ndarray) -> Totals:
+        """With no utilities: a descent measures those itself, and relocates by them."""
+        return self.measure(centers)
+
+    def for_refining(self, centers: np.ndarray, settings: Settings) -> tuple[Loop, Settings]:
+        self.graph.breadth = max(self.graph.breadth, 2)
+        self.graph.update(centers)
+        return self, replace(settings, max_iter=min(settings.max_iter, _USUAL_ROUNDS + 3))
+
+    def for_pricing(self, centers: np.ndarray) -> Assigner:
+        return self.assigner
+
+    def _descend(
+        self, centers: np.ndarray, settings: Settings, done: int, random: np.random.Generator | None
+    ) -> Iterator[Update]:
+        assigner, graph, info = self.assigner, self.graph, self.assigner.engine.info
+        # The last round is a plain one, so that centers end as the means of near points.
+        most = settings.max_iter - 1
+        splitter = _Splitter(assigner, graph, done, most, random) if random else None
+        # Seeds that may be relocated are not worth an exact search.
+        rough = splitter and not assigner.has_labels and not done
+        ivf = inverted_file(centers, assigner.view, _FIRST_POOL) if rough else None
+        factors, scatter, number = None, math.inf, done
+        while number < (last := min(splitter.end if splitter else _USUAL_ROUNDS, most)):
+            start, number = time.perf_counter(), number + 1
+            scan = NeighbourScan(graph.for_round(number), 2, factors, ivf)
+            kind = splitter.kind_of_round(number) if splitter else Assign
+            assigner.forget_lists()
+            totals = assigner.assign(centers, Renewal(scan), f"round {number}", kind)
+            assigner.forget_lists()
+            stride = _STRIDE if done + 1 < number < last else 1.0
+            cost, weights = float(totals.costs.sum()), totals.weights
+            updated = assigner.means(centers, totals, stride)
+            moves = distances_between(centers, updated) / stride
+            before, scatter = scatter, cost - float(weights @ moves**2)
+            stalled = before - scatter <= settings.min_gain * scatter
+            stalled |= within_tol(moves.max(), settings)
+            updated = assigner.held(_rounded(updated, totals.costs, weights))
+            if splitter and splitter.busy:
+                updated, weights = splitter.step(number, centers, totals, updated, scatter)
+                stalled, scatter = False, math.inf
+            if number == 1 or (number in (4, 10) and not splitter):
+                graph.update(updated)
+            if assigner.adapt(cost / info.weight):
+                stalled, scatter = False, math.inf
+            sizes = np.maximum(weights * (info.rows / info.weight), _SMALLEST)
+            factors = np.column_stack([sizes / (sizes + 1), sizes / (sizes - 1)]).astype(np.float32)
+            centers, ivf, seconds = updated, None, time.perf_counter() - start
+            counts = totals.moved, totals.distances, totals.scanned
+            yield Update(centers, Round("rounds", number, self.cost_of(totals), *counts, seconds))
+            if stalled:
+                return
+
+
+def _rounded(centers: np.ndarray, costs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The same array, with only the digits that matter beside each cluster's spread.
+
+    That adds under 0.02% to a round's cost, and the centers travel in a sixth of the bytes.
     """
-    info, factors, scatter = assigner.engine.info, None, math.inf
-    due = [n for n in _RELOCATIONS if numbers.start < n < numbers.stop - _RECOVERY]
-    relocator = Relocator(assigner, graph, settings.cosine, due, random) if random else None
-    for number in numbers:
-        start = time.perf_counter()
-        scan = NeighbourScan(graph.for_round(number), 2, factors, ivf)
-        kind = relocator.kind_of_round(number) if relocator else Assign
-        assigner.forget_lists()
-        totals = assigner.assign(centers, Renewal(scan), f"round {number}", kind)
-        assigner.forget_lists()
-        stride = _STRIDE if numbers.start < number < numbers[-1] else 1.0
-        offsets, cost, weights = assigner.view.offsets, float(totals.costs.sum()), totals.weights
-        updated = means_of(centers, totals, offsets, settings.cosine, stride)
-        moves = distances_between(centers, updated) / stride
-        before, scatter = scatter, cost - float(weights @ moves**2)
-        stalled = before - scatter <= settings.min_gain * scatter or within_tol(
-            moves.max(), settings
-        )
-        if relocator and relocator.busy:
-            updated, weights = relocator.step(number, centers, totals, updated, scatter)
-            stalled, scatter = False, math.inf
-        if number in _REFRESH and (number == 1 or not relocator):
-            graph.update(updated)
-        sizes = np.maximum(weights * (info.rows / info.weight), _SMALLEST)
-        factors = np.column_stack([sizes / (sizes + 1), sizes / (sizes - 1)]).astype(np.float32)
-        centers, ivf, seconds = updated, None, time.perf_counter() - start
-        counts = totals.moved, totals.distances, totals.scanned
-        entry = Round("rounds", number, cost_of(totals, settings.cosine), *counts, seconds)
-        yield Update(centers, entry)
-        if assigner.adapt(cost / info.weight) or stalled:
-            return
+    spreads = np.sqrt(costs.clip(0) / np.where(weights > 0, weights, np.inf) / centers.shape[1])
+    # No round number, so that the spread of gridded data does not land on a power of two.
+    steps = np.ldexp(0.5, np.frexp(spreads / 20.37)[1])
+    summing.round_rows(centers, np.where(spreads > 0, steps, 0.0))
+    return centers
+
+
+class _Splitter:
+    """Relocates centers after every second round, since a cut needs two to find its direction."""
+
+    def __init__(
+        self, assigner: Assigner, graph: Graph, done: int, most: int, random: np.random.Generator
+    ) -> None:
+        self._assigner, self._graph, self._latest = assigner, graph, most - 3
+        self._relocator = Relocator(graph, assigner.cosine)
+        self._cutter = Cutter(assigner.k, assigner.engine.info.dimensions, random)
+        self._costs = np.empty(0)
+        self._worth = 0.5
+        """A split must save this fraction of a spare's utility. Later rounds win back the rest."""
+        self._on_trial: tuple[int, np.ndarray] | None = None
+        """The round that will judge the last relocation, and the weights from before it."""
+        self._due: int | None = None
+        self._plan(done + 3, clearly_pays=False)
+        self.end = _USUAL_ROUNDS
+        """The round that the descent should last to."""
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._due or self._on_trial)
+
+    def kind_of_round(self, number: int) -> Callable[..., Assign]:
+        # The first cuts need a round to find their directions. Later ones start from those.
+        wanted = number == self._due or (self._due and not self._cutter.gains.any())
+        if not (wanted and len(self._costs)):
+            return Assign
+        costlier_half = rising(-self._costs)[: len(self._costs) // 2]
+        return partial(Explore, cuts=self._cutter.cuts(costlier_half))
+
+    def step(
+        self, number: int, centers: np.ndarray, totals: Totals, updated: np.ndarray, scatter: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """After a round at ``centers``: the next centers, and about the weight of each cluster."""
+        self._relocator.after_round()
+        self._costs, weights = totals.costs.copy(), totals.weights.copy()
+        if len(totals.cut_weights):
+            self._cutter.observe(centers, totals, self._assigner.view.offsets, updated)
+        if self._on_trial and number >= self._on_trial[0]:
+            weights_before, self._on_trial = self._on_trial[1], None
+            if (earlier := self._relocator.review(scatter)) is not None:
+                self._start_over(number)
+                return earlier, weights_before
+        if number != self._due:
+            return updated, weights
+        gains, utilities = self._cutter.gains, np.where(weights > 0, totals.utilities, -1.0)
+        moves = self._relocator.choose(updated, gains, utilities, len(gains))
+        saved, lost = gains[moves.parents], utilities[moves.spares]
+        # Moves that only may pay are limited to a tenth of the centers.
+        few = np.arange(len(saved)) < len(gains) // 10
+        moves = moves.only(saved > np.where(few, self._worth, 2.0) * lost)
+        if not len(moves.spares):
+            self._due = None
+            self._graph.update(updated)
+            return updated, weights
+        sure = np.maximum(saved - lost.clip(0), 0).sum()
+        self._plan(number + 2, clearly_pays=sure > _CLEAR_GAIN * scatter)
+        self._on_trial, self.end = (number + 2, weights.copy()), max(self.end, number + _SETTLING)
+        halves = self._cutter.halves(moves.parents)
+        for half in halves:
+            _rounded(half, self._costs[moves.parents] / 4, weights[moves.parents])
+        self._cutter.forget(np.concatenate(moves))
+        for each in (weights, self._costs):
+            each[moves.spares] = each[moves.parents] = each[moves.parents] / 2
+        return self._relocator.move(updated, moves, halves, scatter), weights
+
+    def _plan(self, number: int, clearly_pays: bool) -> None:
+        wanted = clearly_pays or number + _SETTLING <= _USUAL_ROUNDS
+        self._due = number if wanted and number <= self._latest else None
+
+    def _start_over(self, number: int) -> None:
+        """After a relocation was taken back, make only moves that pay at once, or else none."""
+        self._due = None
+        if self._worth < 1:
+            self._plan(number + 2, clearly_pays=False)
+        self._worth = 1.0
+        self._cutter.forget(np.arange(self._assigner.k))
+        self._assigner.forget_labels()

@@ -20,7 +20,9 @@ from spark_ccl.shard.sampling import Buckets, Fetch, Odds, Weigh
 _BINS = 18
 """A reply holds at most 2**this masses."""
 _SPARE_VALUES = 1 << 17
-"""Coordinates of points that no draw hit, which may be fetched to save a pass."""
+"""Coordinates of points that no draw hit, which may be fetched to save a pass. A large draw may
+fetch ``_SPARE_POINTS`` for each point that it wants."""
+_SPARE_POINTS = 8
 _SPARSE_WIDTH = 256
 _EVERYTHING = Buckets(np.zeros(1, np.uint64), 0)
 
@@ -37,6 +39,8 @@ class Draw:
     total: float
     """The mass of all the points."""
     masses: np.ndarray
+    far_cost: float
+    """The cost of the points that the odds call far."""
 
     def distinct(self) -> np.ndarray:
         """The points in the order in which they were first hit."""
@@ -46,10 +50,10 @@ class Draw:
 class Stream(IntEnum):
     """The parts of a fit that have random numbers of their own."""
 
-    SURVEY = 1
     DESCENT = 2
     REFINE = 3
     BALANCE = 4
+    REFILL = 5
 
 
 def generator(seed: int, *purpose: int) -> np.random.Generator:
@@ -63,7 +67,8 @@ def draw(engine: Engine, odds: Odds, count: int, random: np.random.Generator) ->
     bins = min(_BINS, (engine.limit.bytes // 32).bit_length() - 1)
     enough = 0 if info.rows <= spare else (info.rows * count // spare).bit_length()
     buckets, group_of, total = _EVERYTHING, np.zeros(count, np.int64), None
-    while buckets.bits < enough:
+    # A pass that weighs goes as finely as it can, but none is added only to spare a few points.
+    while buckets.bits < min(enough, max((info.rows // _SPARE_POINTS).bit_length(), 1)):
         room = max(bins + 1 - len(buckets.prefixes).bit_length(), 2)
         bits = min(enough - buckets.bits, room)
         masses = engine.run(Weigh(odds, buckets, bits), "seeding: weigh").values
@@ -84,7 +89,7 @@ def draw(engine: Engine, odds: Odds, count: int, random: np.random.Generator) ->
         _locate(found.masses, starts, group_of, positions)[0], return_inverse=True
     )
     picked = found.points.take(hit), found.hashes[hit], found.squared[hit]
-    return Draw(*picked, order, total or found.total, found.masses[hit])
+    return Draw(*picked, order, total or found.total, found.masses[hit], found.far_cost)
 
 
 def gather(engine: Engine, odds: Odds, buckets: Buckets = _EVERYTHING) -> Draw | None:
@@ -104,7 +109,8 @@ def gather(engine: Engine, odds: Odds, buckets: Buckets = _EVERYTHING) -> Draw |
     masses = np.bincount(twin, np.concatenate(found.masses))
     points = concatenated(found.points).take(first).in_layout(engine.info.sparse)
     squared = np.concatenate(found.squared)[first]
-    return Draw(points, hashes, squared, np.arange(len(hashes)), float(masses.sum()), masses)
+    total, far_cost = float(masses.sum()), found.far_cost / len(groups)
+    return Draw(points, hashes, squared, np.arange(len(hashes)), total, masses, far_cost)
 
 
 def heavier_than(engine: Engine, weight: float) -> tuple[np.ndarray, np.ndarray]:

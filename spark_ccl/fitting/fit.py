@@ -11,10 +11,13 @@ from spark_ccl.fitting.balance.balancer import Balancer
 from spark_ccl.fitting.checkpoint import Checkpoint, Snapshot
 from spark_ccl.fitting.drawing import Stream, generator
 from spark_ccl.fitting.loop import Loop
+from spark_ccl.fitting.method import Method
 from spark_ccl.fitting.plan import check
-from spark_ccl.fitting.refine import Descender, Refiner
+from spark_ccl.fitting.prior import Prior
+from spark_ccl.fitting.refine import refine
 from spark_ccl.fitting.results import Fit, Progress, Step, silent
 from spark_ccl.fitting.seeding.methods import seed
+from spark_ccl.fitting.seeding.plusplus import plus_plus
 from spark_ccl.settings import Settings
 from spark_ccl.shard.assign import Label, Totals
 from spark_ccl.shard.nearest import Nearest
@@ -28,17 +31,18 @@ def fit(
     *,
     label: bool = False,
     measure: bool = True,
+    prior: Prior | None = None,
 ) -> Fit:
     """With ``label``, the result holds every point's cluster, so only for points in memory.
 
     A caller that labels the rows itself can leave out the pass that would ``measure`` their true
-    sizes and cost. It must then replace both.
+    sizes and cost. It must then replace both. A ``prior`` stands for earlier rows in the rounds,
+    and the result's sizes and costs leave it out.
     """
     check(engine, settings, settings.k)
     checkpoint = Checkpoint(engine, settings)
-    snapshot = _start(engine, settings, checkpoint, progress)
-    loop = Loop(engine, settings, snapshot.seeds)
-    plan = loop.plan
+    snapshot, method = _start(engine, settings, checkpoint, progress)
+    loop = method.loop(engine, settings, snapshot.seeds, prior)
     if not snapshot.converged:
         _converge(loop, settings, snapshot, checkpoint, progress)
     if settings.refine and settings.max_iter and len(snapshot.centers) > 1:
@@ -54,13 +58,15 @@ def fit(
         centers, prices, totals = balancer.result
 
     if not measure:
-        totals = Totals(NOTHING, NOTHING, np.zeros(len(centers)), np.zeros(len(centers)))
+        totals = Totals(NOTHING, *np.zeros((3, len(centers))))
     elif engine.whole is not engine.info:
         progress(Step("labelling", 0, None))
         totals = engine.run_on_all(Label(Nearest(centers, prices), label), "label all rows")
     elif totals is None:
         progress(Step("labelling", 0, None))
         totals = loop.measure(centers, label=label)
+        if _relocates(settings):
+            centers, totals = _with_none_empty(loop, settings, centers, totals, label)
     return Fit(
         centers=centers,
         sizes=np.rint(totals.sizes).astype(np.int64),
@@ -69,25 +75,33 @@ def fit(
         converged=snapshot.converged,
         history=history,
         rows=engine.whole.rows,
-        algorithm=plan.algorithm.name,
-        ccl_size=plan.ccl_size,
+        algorithm=method.plan.algorithm.name,
+        ccl_size=method.plan.ccl_size,
         labels=np.concatenate(totals.labels) if label else None,
         distance=settings.distance,
         prices=prices,
+        weights=totals.weights,
+        costs=totals.costs.clip(0) / (2 if settings.cosine else 1),
+        method=method.name,
     )
+
+
+def _relocates(settings: Settings) -> bool:
+    """The other modes promise the centers of plain rounds, in which a cluster can stay empty."""
+    return settings.may_relocate and settings.ccl == "dynamic" and settings.max_iter > 0
 
 
 def _start(
     engine: Engine, settings: Settings, checkpoint: Checkpoint, progress: Progress
-) -> Snapshot:
+) -> tuple[Snapshot, Method]:
     if snapshot := checkpoint.load():
         done = len(snapshot.of_phase("rounds"))
         progress(Step("rounds", done, settings.max_iter, note=f"Resuming after round {done}."))
-        return snapshot
-    seeds = seed(engine, settings, progress)
+        return snapshot, Method.chosen(engine, settings, snapshot.seeds)
+    seeds, method = seed(engine, settings, progress)
     snapshot = Snapshot(seeds, seeds)
     checkpoint.save(snapshot)
-    return snapshot
+    return snapshot, method
 
 
 def _converge(
@@ -95,9 +109,7 @@ def _converge(
 ) -> None:
     rounds = snapshot.of_phase("rounds")
     cost = rounds[-1].cost if rounds else math.inf
-    random = (
-        generator(settings.seed, Stream.DESCENT, len(rounds)) if settings.may_relocate else None
-    )
+    random = generator(settings.seed, Stream.DESCENT, len(rounds)) if _relocates(settings) else None
     for update in loop.rounds(snapshot.centers, settings, len(rounds), cost, random=random):
         snapshot.centers, snapshot.converged = update.centers, update.converged
         snapshot.history.append(update.round)
@@ -109,14 +121,27 @@ def _refine(
     loop: Loop, settings: Settings, snapshot: Snapshot, checkpoint: Checkpoint, progress: Progress
 ) -> Loop:
     """Gives the loop whose lists the shards now hold."""
-    engine, centers = loop.assigner.engine, snapshot.centers
-    refiner = (
-        Descender(loop, settings, centers) if loop.graph else Refiner(engine, settings, centers)
-    )
-    cost = snapshot.of_phase("rounds")[-1].cost
-    for centers, step in refiner.steps(cost, snapshot.of_phase("refine")):
+    loop, settings = loop.for_refining(snapshot.centers, settings)
+    cost, earlier = snapshot.of_phase("rounds")[-1].cost, snapshot.of_phase("refine")
+    for centers, step in refine(loop, settings, snapshot.centers, cost, earlier):
         snapshot.centers = centers
         snapshot.history.append(step)
         checkpoint.save(snapshot)
         progress(Step("refine", step.number, None, step))
-    return refiner.loop
+    return loop
+
+
+def _with_none_empty(
+    loop: Loop, settings: Settings, centers: np.ndarray, totals: Totals, label: bool
+) -> tuple[np.ndarray, Totals]:
+    """Put each center that the true labels leave empty on a point that is far from its own."""
+    random = generator(settings.seed, Stream.REFILL)
+    while len(empty := np.flatnonzero(totals.weights <= 0)):
+        kept = np.delete(centers, empty, axis=0)
+        drawn = plus_plus(loop.assigner.engine, len(centers), random, silent, kept)[len(kept) :]
+        if not len(drawn):
+            break
+        centers = centers.copy()
+        centers[empty[: len(drawn)]] = drawn
+        totals = loop.measure(centers, label=label)
+    return centers, totals

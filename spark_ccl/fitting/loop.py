@@ -1,62 +1,41 @@
-"""The rounds of k-means."""
+"""The plain rounds of k-means: assign the points, and move each center to its mean."""
 
 from __future__ import annotations
 
 import math
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from spark_ccl.engines.engine import Engine
 from spark_ccl.fitting.assigner import Assigner
-from spark_ccl.fitting.centers import cost_of, distances_between, means_of, within_tol
-from spark_ccl.fitting.descent import DESCENT_ROUNDS, descend
-from spark_ccl.fitting.graph import Graph, breadth_for, inverted_file
+from spark_ccl.fitting.centers import cost_of, distances_between, within_tol
+from spark_ccl.fitting.graph import AllCenters
 from spark_ccl.fitting.plan import make_plan
-from spark_ccl.fitting.policies import AmongNeighbours, Audited, Exact, Off, Static
+from spark_ccl.fitting.policies import Audited, Exact
+from spark_ccl.fitting.relocation import Relocator, random_halves
 from spark_ccl.fitting.results import Round, Update
 from spark_ccl.settings import Settings
+from spark_ccl.shard.algorithms import Elkan
 from spark_ccl.shard.assign import Appraise, Measure, Totals
 from spark_ccl.shard.renewal import Renewal
 
 _ROUNDING = 1e-14
-_PLAIN_ROUNDS = 1
-"""Left for the end, whatever ``max_iter`` is, so that centers are the means of near points."""
-_FIRST_POOL = 96
-"""The centers that a point meets to get its first label."""
 
 
 class Loop:
-    """Rounds that share one set of lists, made from ``seeds``."""
+    """Rounds that share one set of lists, which ``policy`` renews."""
 
-    def __init__(
-        self, engine: Engine, settings: Settings, seeds: np.ndarray, may_descend: bool = True
-    ) -> None:
-        self.plan = make_plan(settings, engine.info, len(seeds))
-        self._cosine = settings.cosine
-        self.assigner = Assigner(engine, self.plan.algorithm, seeds)
-        surveyed = may_descend and self.plan.may_descend
-        breadth = breadth_for(engine, seeds, settings.may_relocate) if surveyed else 0
-        self.graph = Graph(seeds, self.assigner.view, breadth) if breadth else None
-        """Set if rounds keep to each center's neighbours, and begin with a descent."""
+    least_gain, patience = 1e-4, 12
+    """A step of refinement fails if it gains a smaller fraction of the cost. So many failures in a
+    row end it."""
+
+    def __init__(self, assigner: Assigner, policy: Exact) -> None:
+        self.assigner, self._policy = assigner, policy
+        self.graph = AllCenters()
         self._measured: np.ndarray | None = None
-        self._policy: Exact
-        if self.graph:
-            self._policy = AmongNeighbours(self.assigner, self.graph)
-        elif self.plan.ccl == "dynamic":
-            self._policy = Audited(self.assigner, diffuse=surveyed)
-        elif self.plan.ccl == "static":
-            self._policy = Static(self.assigner, seeds)
-        else:
-            self._policy = {"exact": Exact, "off": Off}[self.plan.ccl](self.assigner)
-
-    def look_further(self, centers: np.ndarray) -> None:
-        """Go on from these centers, with a graph that is broader than the narrowest."""
-        assert self.graph
-        self.graph.breadth = max(self.graph.breadth, 2)
-        self.graph.update(centers)
 
     def rounds(
         self,
@@ -70,41 +49,30 @@ class Loop:
     ) -> Iterator[Update]:
         """Assign and update until the centers rest, after ``done`` rounds that ended at ``cost``.
 
-        With ``random``, a descent may relocate centers. If ``confirmed``, a round on trusted lists
+        Only with ``random`` may centers be relocated. If ``confirmed``, a round on trusted lists
         cannot be the last where the policy wants a thorough one to agree.
         """
-        self._measured = None
-        if self.graph:
-            numbers = range(done + 1, min(DESCENT_ROUNDS, settings.max_iter - _PLAIN_ROUNDS) + 1)
-            # Seeds that may be relocated are not worth an exact search.
-            rough = random and not self.assigner.has_labels and not done
-            ivf = inverted_file(centers, self.assigner.view, _FIRST_POOL) if rough else None
-            for update in descend(
-                self.assigner, self.graph, centers, settings, numbers, random, ivf
-            ):
-                centers, done, cost = update.centers, update.round.number, math.inf
-                yield update
-        yield from self._plain_rounds(centers, settings, done, cost, confirmed)
-
-    def _plain_rounds(
-        self, centers: np.ndarray, settings: Settings, done: int, cost: float, confirmed: bool
-    ) -> Iterator[Update]:
-        assigner, policy = self.assigner, self._policy
+        assigner, policy, self._measured = self.assigner, self._policy, None
+        relocator = Relocator(self.graph, assigner.cosine)
         renewal: Renewal | None = policy.first(centers)
         for number in range(done + 1, settings.max_iter + 1):
-            start = time.perf_counter()
+            start, last = time.perf_counter(), number == settings.max_iter
             renewal = renewal or policy.next(centers)
             totals = assigner.assign(centers, renewal, f"round {number}")
+            relocator.after_round()
             policy.observe(centers, renewal, totals)
-            stride = policy.stride if number < settings.max_iter else 1.0
-            updated = means_of(centers, totals, assigner.view.offsets, self._cosine, stride)
+            updated = assigner.means(centers, totals, 1.0 if last else policy.stride)
             before, cost = cost, self.cost_of(totals)
             stalled = settings.min_gain > 0 and before - cost < settings.min_gain * before
             at_rest = stalled or self._still(centers, updated, totals, settings)
             at_rest &= not assigner.adapt(cost / assigner.engine.info.weight)
             renewal = policy.confirmation(stalled) if at_rest and confirmed else None
-            centers, converged = updated, at_rest and renewal is None
-            counts = totals.moved, totals.distances, totals.scanned
+            converged = at_rest and renewal is None
+            if random and not (last or converged):
+                refilled = _refilled(relocator, centers, updated, totals, random)
+                if refilled is not updated:
+                    updated, renewal = refilled, policy.first(refilled)
+            centers, counts = updated, (totals.moved, totals.distances, totals.scanned)
             entry = Round("rounds", number, cost, *counts, time.perf_counter() - start)
             yield Update(centers, entry, converged)
             if converged:
@@ -128,13 +96,51 @@ class Loop:
         self._measured = None
         return self.assigner.assign(centers, self._policy.thorough(), "utilities", Appraise)
 
+    def for_refining(self, centers: np.ndarray, settings: Settings) -> tuple[Loop, Settings]:
+        """Moved centers need lists that renew, whatever these rounds use."""
+        ccl = "dynamic" if settings.ccl in ("dynamic", "static") else "exact"
+        settings = replace(settings, ccl=ccl, algorithm="elkan", ccl_size=None)
+        plan = make_plan(settings, self.assigner.engine.info, len(centers))
+        assigner = Assigner(self.assigner.engine, plan.algorithm, centers, settings.cosine)
+        policy = Audited(assigner, diffuse=False) if plan.ccl == "dynamic" else Exact(assigner)
+        return Loop(assigner, policy), settings
+
+    def for_pricing(self, centers: np.ndarray) -> Assigner:
+        """An assigner whose lists hold at least each point's two best centers."""
+        return Assigner(self.assigner.engine, Elkan(2), centers, self.assigner.cosine)
+
     def cost_of(self, totals: Totals) -> float:
-        return cost_of(totals, self._cosine)
+        return cost_of(totals, self.assigner.cosine)
 
     def _still(self, old: np.ndarray, new: np.ndarray, totals: Totals, settings: Settings) -> bool:
-        furthest = float(distances_between(old, new).max())
+        moves = distances_between(old, new)
+        furthest = float(moves.max())
         if totals.moved == 0 or within_tol(furthest, settings):
+            return True
+        if (moves**2).sum() <= getattr(settings, "total_shift", 0):
             return True
         # Without its old labels a shard cannot say that nothing moved; the centers can.
         barely = totals.fresh and furthest <= _ROUNDING * self.assigner.engine.info.peak
         return bool(barely and np.allclose(old, new, rtol=_ROUNDING, atol=0))
+
+
+def _refilled(
+    relocator: Relocator,
+    old: np.ndarray,
+    new: np.ndarray,
+    totals: Totals,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """``new``, or a copy in which the centers of empty clusters split the most scattered ones."""
+    empty = totals.weights <= 0
+    if not empty.any():
+        return new
+    scatters = totals.costs - totals.weights * distances_between(old, new) ** 2
+    # What is left of the cost of identical rows is rounding, and no split parts them.
+    gains = np.where(scatters > 1e-9 * totals.costs, scatters, 0)
+    moves = relocator.choose(new, gains, np.where(empty, -1.0, np.inf), int(empty.sum()))
+    moves = moves.only(empty[moves.spares])
+    if not len(moves.spares):
+        return new
+    halves = random_halves(new, totals._replace(costs=gains), moves.parents, random)
+    return relocator.move(new, moves, halves)

@@ -24,8 +24,8 @@ _FEW_ROWS = 5000
 """Up to either, exact rounds cost no more than audits would."""
 _DESCENT_CENTERS = 512
 """With fewer, a center's neighbours are too large a share of them all."""
-LEAST_ROWS_PER_CENTER = 8
-"""With fewer distinct rows for each center, the merging of k-means|| ends at a lower cost."""
+_LEAST_ROWS_PER_CENTER = 8
+"""With fewer, the merging of k-means|| ends at a lower cost."""
 _DESCENT_DIMENSIONS = 8
 """In fewer, exact rounds by the triangle inequality are as quick."""
 _LEAST_MAX_ITER = 8
@@ -65,7 +65,7 @@ def make_plan(settings: Settings, info: DataInfo, k: int) -> Plan:
     may_descend = (
         (ccl, algorithm) == ("dynamic", "elkan")
         and not info.sparse
-        and _DESCENT_CENTERS <= k <= info.rows // LEAST_ROWS_PER_CENTER
+        and _DESCENT_CENTERS <= k <= info.rows // _LEAST_ROWS_PER_CENTER
         and info.dimensions >= _DESCENT_DIMENSIONS
         and settings.max_iter >= _LEAST_MAX_ITER
         and size in _DESCENT_SIZES

@@ -19,9 +19,10 @@ from spark_ccl.shard.inverted import InvertedFile
 from spark_ccl.shard.nearest import Nearest
 from spark_ccl.shard.operation import Operation, new_stamp
 from spark_ccl.shard.points import Points
+from spark_ccl.shard.prepared import Prepared
 from spark_ccl.shard.scanner import Scanner, View, rounded_up
 from spark_ccl.shard.shard import Shard
-from spark_ccl.shard.sums import add_up, totals_by_label
+from spark_ccl.shard.sums import SumChanges, sum_by_label, zero_sums
 
 _DENSE_VALUES = 1 << 24
 """Seeds are made dense in parts of at most this many values."""
@@ -30,9 +31,11 @@ _TABLE_VALUES = 1 << 17
 
 class SeedBatch(NamedTuple):
     seeds: Points
+    """With an ``ivf``, their peak is that of all the points."""
     stamp: int
     ivf: InvertedFile | None
     """With it, a point finds a near seed of the batch and not always the nearest."""
+    prepared: Prepared
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,7 @@ class Cover:
         return sum(len(batch.seeds) for batch in self.batches)
 
     def plus(self, seeds: Points, ivf: InvertedFile | None = None) -> Cover:
-        return Cover((*self.batches, SeedBatch(seeds, new_stamp(), ivf)))
+        return Cover((*self.batches, SeedBatch(seeds, new_stamp(), ivf, Prepared())))
 
     def nearest(self, shard: Shard) -> tuple[np.ndarray, np.ndarray]:
         """Each point's nearest seed, counting through the batches, and its squared distance."""
@@ -69,12 +72,21 @@ class Cover:
 def _searches(batch: SeedBatch, points: Points) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """For each part of the batch: its size, and the points' labels and squared distances."""
     if batch.ivf is not None:
-        seeds = batch.seeds.dense_rows()
-        view = View.around(seeds, points.peak, points.sparse)
-        ids = batch.ivf.label(points, seeds, view)[0]
-        yield len(seeds), ids[:, 0], Scanner(seeds, view, points.sparse).measure(points, ids)
+
+        def prepare() -> tuple[Scanner, View]:
+            seeds = batch.seeds.dense_rows()
+            view = View.around(seeds, batch.seeds.peak, points.sparse)
+            return Scanner(seeds, view, points.sparse), view
+
+        scanner, view = batch.prepared.once(f"scanner-{points.sparse}", prepare)
+        ids = batch.ivf.label(points, scanner.frame.centers, view)[0]
+        yield scanner.k, ids[:, 0], scanner.measure(points, ids)
         return
     step = max(_DENSE_VALUES // points.dimensions, 1)
+    if len(batch.seeds) <= step and not points.sparse:
+        nearest = batch.prepared.once("nearest", lambda: Nearest(batch.seeds.dense_rows()))
+        yield nearest.k, *nearest(points)
+        return
     for start in range(0, len(batch.seeds), step):
         seeds = batch.seeds[start : start + step].dense_rows()
         yield len(seeds), *Nearest(seeds)(points)
@@ -88,12 +100,19 @@ class Odds:
     flat: float = 0.0
     barred: np.ndarray | None = None
     """The hashes of points that have no mass."""
+    far: float = np.inf
+    """The squared distance past which a point is far."""
+    far_factor: float = 1.0
+    """What the mass of a far point is multiplied by."""
 
     def squared(self, shard: Shard) -> np.ndarray:
         return self.cover.nearest(shard)[1] if self.cover.batches else np.zeros(len(shard.points))
 
     def masses(self, shard: Shard) -> np.ndarray:
-        masses = shard.points.weighted(self.squared(shard) + self.flat)
+        squared = self.squared(shard)
+        masses = shard.points.weighted(squared + self.flat)
+        if self.far_factor != 1:
+            masses[squared > self.far] *= self.far_factor
         if self.barred is not None:
             masses[np.isin(shard.hashes, self.barred)] = 0
         return masses
@@ -160,6 +179,8 @@ class Fetched(NamedTuple):
     hashes: list[np.ndarray]
     masses: list[np.ndarray]
     squared: list[np.ndarray]
+    far_cost: float
+    """Of all the far points, in these buckets or not."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,12 +195,22 @@ class Fetch(Operation[Fetched]):
         hashes, first, twin = np.unique(shard.hashes[members], True, True)
         chosen = members[first]
         masses = np.bincount(twin, masses, len(hashes))
-        squared = self.odds.squared(shard)[chosen]
-        return Fetched([shard.points.take(chosen)], [hashes], [masses], [squared])
+        squared = self.odds.squared(shard)
+        far_cost = float(shard.points.weighted(squared)[squared > self.odds.far].sum())
+        return Fetched([shard.points.take(chosen)], [hashes], [masses], [squared[chosen]], far_cost)
+
+
+class Counted(NamedTuple):
+    changes: SumChanges
+
+    def sums(self) -> Sums:
+        return self.changes.add_to(
+            zero_sums(self.changes.k, self.changes.parts[0].sums.sums.shape[1])
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Count(Operation[Sums]):
+class Count(Operation[Counted]):
     """The sums of the points that are nearest to each seed, or of their ``offsets`` from it."""
 
     cover: Cover
@@ -189,15 +220,12 @@ class Count(Operation[Sums]):
     def reply_bytes(self) -> int:
         return 8 * len(self.cover) * self.cover.batches[0].seeds.dimensions
 
-    def __call__(self, shard: Shard) -> Sums:
-        points, k = shard.points, len(self.cover)
+    def __call__(self, shard: Shard) -> Counted:
         owners, squared = self.cover.nearest(shard)
-        sums = np.zeros((k, points.dimensions))
-        origins = sums[:0]
+        origins = None
         if self.offsets:
             origins = np.concatenate([batch.seeds.dense_rows() for batch in self.cover.batches])
-        add_up(points, owners, origins, sums)
-        return Sums(sums, *totals_by_label(points, owners, squared, k))
+        return Counted(sum_by_label(shard.points, owners, squared, len(self.cover), origins))
 
 
 @dataclass(frozen=True, eq=False)

@@ -103,6 +103,17 @@ def sum_changes(
     return SumChanges(k, (_Part(clusters, sums),))
 
 
+def sum_by_label(
+    points: Points, labels: np.ndarray, squared: np.ndarray, k: int, origins: np.ndarray | None
+) -> SumChanges:
+    """The whole sums of points whose squared distances are known, less any ``origins`` (k, d)."""
+    clusters, slots = _numbered(k, labels)
+    sums, places = np.zeros((len(clusters), points.dimensions)), slots[labels]
+    add_up(points, places, sums[:0] if origins is None else origins[clusters], sums)
+    totals = Sums(sums, *totals_by_label(points, places, squared, len(clusters)))
+    return SumChanges(k, (_Part(clusters, totals),))
+
+
 def totals_by_label(
     points: Points, labels: np.ndarray, squared: np.ndarray, k: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -45,7 +45,7 @@ import spark_ccl
 spark = sessions.start("local-cluster", folder, {"spark.driver.maxResultSize": "3m"})
 value = (F.col("id") % 500 * 10 + F.col("id") / 4000).cast("double")
 df = spark.range(0, 4000, 1, 8).select(F.array_repeat(value, 500).alias("features"))
-model = spark_ccl.KMeans(k=500, maxIter=2, seed=0).fit(df)
+model = spark_ccl.KMeans(k=500, maxIter=2, seed=0, initMode="k-means||").fit(df)
 np.save(folder / "centers", model.clusterCenters())
 try:
     spark_ccl.KMeans(k=1000).fit(df)

@@ -29,7 +29,7 @@ def test_too_many_center_values_are_refused_with_their_size():
         (POINTS, {"k": 2, "ccl": "fast"}, "ccl must be one of dynamic, static"),
         (POINTS, {"k": 2, "weights": np.zeros(20)}, "Every weight is 0"),
         (POINTS, {"k": 2, "weights": np.ones(3)}, "one weight for each of the 20 rows"),
-        (POINTS, {"k": 3, "init": POINTS[:2]}, "2 starting centers were given but k is 3"),
+        (POINTS, {"k": 1, "init": POINTS[:2]}, "2 starting centers were given but k is 1"),
         (POINTS, {"init": np.ones((2, 3))}, "3 features but the rows have 2"),
         (POINTS, {"init": np.zeros((2, 2)), "distance": "cosine"}, "Row 0 .* zero vector"),
         (POINTS, {"init": np.full((2, 2), 1e200)}, "Row 0 .* too large"),

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_ccl.errors import ClusteringWarning
-from spark_ccl.fitting.assigner import Assigner
 from spark_ccl.fitting.balance.auction import auction
 from spark_ccl.fitting.balance.prices import Prices
 from spark_ccl.fitting.balance.rounds import priced_rounds
@@ -20,7 +19,6 @@ from spark_ccl.fitting.drawing import Stream, generator
 from spark_ccl.fitting.loop import Loop
 from spark_ccl.fitting.results import Round
 from spark_ccl.settings import Settings
-from spark_ccl.shard.algorithms import Elkan
 from spark_ccl.shard.assign import Totals
 
 _MORE_PASSES = 2
@@ -52,7 +50,7 @@ class Balancer:
     def __init__(self, loop: Loop, settings: Settings, centers: np.ndarray, cost: float) -> None:
         assert settings.balance is not None
         self._engine, self._settings, self._graph = loop.assigner.engine, settings, loop.graph
-        self._assigner = loop.assigner if loop.graph else Assigner(self._engine, Elkan(2), centers)
+        self._assigner = loop.for_pricing(centers)
         # Margins are read from the bounds of a scan, which 16 bits would leave too loose.
         self._assigner.view = replace(self._assigner.view, coarse=False)
         self._prices = Prices(self._engine, centers, settings.balance, cost)
@@ -87,11 +85,9 @@ class Balancer:
         self, random: np.random.Generator | None, *, to_means: bool, label: bool
     ) -> Generator[Totals, None, bool]:
         """Rounds and then an auction. Gives whether that met the limit, but upset the cost."""
-        prices, cosine, before = self._prices, self._settings.cosine, np.inf
+        prices, before = self._prices, np.inf
         if self._settings.max_iter:
-            for totals in priced_rounds(
-                self._assigner, self._graph, prices, cosine, random, to_means
-            ):
+            for totals in priced_rounds(self._assigner, self._graph, prices, random, to_means):
                 before = totals.costs.sum()
                 yield totals
         for totals, values in auction(self._engine, self._assigner.view, prices, label):

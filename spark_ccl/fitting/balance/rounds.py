@@ -9,13 +9,13 @@ import numpy as np
 
 from spark_ccl.fitting.assigner import Assigner
 from spark_ccl.fitting.balance.prices import Margins, Prices, regions
-from spark_ccl.fitting.centers import means_of, neighbours, rising
-from spark_ccl.fitting.graph import Graph
-from spark_ccl.fitting.relocation import choose_moves, random_halves, split
+from spark_ccl.fitting.centers import rising
+from spark_ccl.fitting.graph import AllCenters
+from spark_ccl.fitting.relocation import Moves, Relocator, random_halves
 from spark_ccl.shard.assign import Totals
 from spark_ccl.shard.bidding import PricedRound
 from spark_ccl.shard.nearest import unit_rows
-from spark_ccl.shard.renewal import NeighbourScan, Renewal
+from spark_ccl.shard.renewal import Renewal
 
 _MOST_ROUNDS = 100
 _INTERVAL = 3
@@ -35,9 +35,8 @@ _SPLIT_GAIN = 0.3
 
 def priced_rounds(
     assigner: Assigner,
-    graph: Graph | None,
+    graph: AllCenters,
     prices: Prices,
-    cosine: bool,
     random: np.random.Generator | None,
     to_means: bool,
 ) -> Iterator[Totals]:
@@ -45,21 +44,19 @@ def priced_rounds(
 
     Centers are relocated only if ``random`` is given, and follow their points only if ``to_means``.
     """
-    relocating = random is not None
-    spares = parents = np.empty(0, np.int64)
+    relocator, relocating = Relocator(graph, assigner.cosine), random is not None
     recent_costs: list[float] = []
     # The halves of a split are of little use by the cost alone, and must not be the next spares.
     halved = np.zeros(len(prices.values), bool)
     damping, signs = np.full(len(prices.values), _DAMPING), np.zeros(len(prices.values))
     for number in range(_MOST_ROUNDS):
         centers, assigner.prices = prices.centers, prices.values
-        renewal = Renewal(NeighbourScan(graph.for_round(number), 2)) if graph else Renewal()
+        renewal = Renewal(graph.scan(number))
         assigner.forget_lists()
         kind = partial(PricedRound, unit=prices.unit)
         totals = assigner.assign(centers, renewal, f"balance: round {number + 1}", kind)
         yield totals
-        if graph:
-            graph.finish_move(spares, parents)
+        relocator.after_round()
         margins, excess = Margins(totals.margins, prices.unit), totals.weights - prices.caps
         if excess.max() <= 0 and not prices.values.any() and not number:
             return
@@ -70,23 +67,21 @@ def priced_rounds(
         )
         calm = steady and not relocating
         if to_means:
-            means = means_of(centers, totals, assigner.view.offsets, cosine)
-            prices.move(_held_back(prices, excess, means, cosine))
+            prices.move(
+                _held_back(prices, excess, assigner.means(centers, totals), assigner.cosine)
+            )
         before, signs = signs, np.sign(excess)
         damping = np.minimum(damping * np.where(before * signs < 0, 0.5, 1.2), _DAMPING)
         new = prices.values + damping * signs * margins.rise_to_shed(np.abs(excess))
         # A cluster that has lost nearly all its points cannot say what would bring them back.
         new = np.where(totals.weights < 0.05 * prices.caps, prices.values * 0.8, new)
-        spares = parents = spares[:0]
         if random and relocating and not number % _INTERVAL:
-            spares, parents = _moves(prices, totals, margins, graph, halved)
+            spares, parents = moves = _moves(relocator, prices, totals, margins, halved)
             halved[spares] = halved[parents] = True
             # The halves have twice the room, and start from half of the price.
             new[spares] = new[parents] = prices.values[parents] / 2
-            places, halves = prices.centers, random_halves(prices.centers, totals, parents, random)
-            prices.move(split(places, spares, parents, halves, cosine))
-            if graph and len(spares):
-                graph.follow(places, prices.centers, spares, parents)
+            halves = random_halves(prices.centers, totals, parents, random)
+            prices.move(relocator.move(prices.centers, moves, halves))
             if len(spares) <= len(centers) // 500 or number > _MOST_ROUNDS // 2:
                 relocating, recent_costs = False, []
         prices.set(new - max(new.min(), 0))
@@ -105,9 +100,9 @@ def _held_back(prices: Prices, excess: np.ndarray, means: np.ndarray, cosine: bo
 
 
 def _moves(
-    prices: Prices, totals: Totals, margins: Margins, graph: Graph | None, kept: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Spares, none of them ``kept``, and parents. A price is also the worth of a unit of room."""
+    relocator: Relocator, prices: Prices, totals: Totals, margins: Margins, kept: np.ndarray
+) -> Moves:
+    """None of the spares is one to be ``kept``. A price is also the worth of a unit of room."""
     centers, excess = prices.centers, totals.weights - prices.caps
     capacity_value = prices.values * prices.caps
     costly = np.quantile(totals.costs, 0.9) or np.inf
@@ -127,10 +122,5 @@ def _moves(
             utilities[members] = np.inf
     gains[totals.costs <= 0] = gains[prices.pinned] = 0
     utilities[kept] = utilities[prices.pinned] = np.inf
-
-    def heirs(spares: np.ndarray) -> np.ndarray:
-        return graph.ranked[spares, :2] if graph else neighbours(centers[spares], centers, 2)[0]
-
-    spares, parents = choose_moves(gains, utilities, max(len(centers) // 8, 1), heirs)
-    worthwhile = gains[parents] > utilities[spares]
-    return spares[worthwhile], parents[worthwhile]
+    moves = relocator.choose(centers, gains, utilities, max(len(centers) // 8, 1))
+    return moves.only(gains[moves.parents] > utilities[moves.spares])

@@ -7,12 +7,15 @@ other; relocation thins them out afterwards.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from spark_ccl.engines.engine import Engine
 from spark_ccl.fitting.drawing import draw
-from spark_ccl.fitting.graph import inverted_file
+from spark_ccl.fitting.near_centers import inverted_file
 from spark_ccl.fitting.results import Progress, Step
+from spark_ccl.fitting.seeding.evidence import Evidence
 from spark_ccl.fitting.seeding.plusplus import plus_plus
 from spark_ccl.shard.sampling import Odds
 from spark_ccl.shard.scanner import View
@@ -22,7 +25,9 @@ _SHARES = (0.4, 0.7, 1.0)
 _POOL = 64
 
 
-def batched(engine: Engine, k: int, random: np.random.Generator, progress: Progress) -> np.ndarray:
+def batched(
+    engine: Engine, k: int, random: np.random.Generator, progress: Progress, evidence: Evidence
+) -> np.ndarray:
     info, odds = engine.info, Odds(flat=1.0)
     if info.sparse or k <= 2 * _POOL:
         return plus_plus(engine, k, random, progress)
@@ -34,6 +39,7 @@ def batched(engine: Engine, k: int, random: np.random.Generator, progress: Progr
         drawn = draw(engine, odds, wanted + wanted // 4 + 8, random)
         if drawn is None:
             break
+        evidence.observe_draw(odds, drawn)
         new = drawn.distinct()
         new = new[~np.isin(drawn.hashes[new], taken)][:wanted]
         if not len(new):
@@ -42,6 +48,8 @@ def batched(engine: Engine, k: int, random: np.random.Generator, progress: Progr
         taken = np.concatenate([taken, drawn.hashes[new]])
         if share < 1:
             ivf = inverted_file(batches[-1], View.around(batches[-1], info.peak, False), _POOL)
-            odds = Odds(odds.cover.plus(drawn.points.take(new), ivf))
+            odds = evidence.odds(
+                odds.cover.plus(replace(drawn.points.take(new), peak=info.peak), ivf)
+            )
     # A few heavy or far points can take most of the draws. The rest are then drawn exactly.
     return plus_plus(engine, k, random, progress, np.concatenate(batches))

@@ -10,6 +10,7 @@ import numpy as np
 from spark_ccl.engines.engine import Engine
 from spark_ccl.fitting.drawing import distinct_points, draw, gather, generator
 from spark_ccl.fitting.loop import Loop
+from spark_ccl.fitting.method import Method
 from spark_ccl.fitting.results import silent
 from spark_ccl.fitting.seeding.plusplus import plus_plus
 from spark_ccl.settings import Settings
@@ -42,7 +43,7 @@ def grow(
             centers = plus_plus(engine, k, random, silent, centers)
         if len(centers) < k:
             return
-        loop = Loop(engine, settings, centers)
+        loop = Method.chosen(engine, settings, centers).loop(engine, settings, centers)
         centers = loop.converge(centers, settings)
         yield centers, loop
 

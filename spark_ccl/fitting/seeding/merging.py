@@ -1,0 +1,79 @@
+"""Merging small clusters, the cheapest pair first (Ward's rule), until k are left."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spark_ccl.engines.engine import Engine
+from spark_ccl.fitting.centers import rising
+from spark_ccl.fitting.near_centers import near_centers
+from spark_ccl.kernels.layout import Lists
+from spark_ccl.shard.points import as_points
+from spark_ccl.shard.scanner import View
+from spark_ccl.shard.work import Centers
+
+_NEIGHBOURS = 8
+_PACE = 0.4
+"""A wave makes at most this share of the merges that are left."""
+_QUICK_SEARCH = 1e9
+"""Up to this many multiply-adds, each wave finds all clusters' neighbours again. Past it, only
+those of the clusters that merged or had a neighbour that did."""
+
+
+def merged_down(
+    engine: Engine, means: np.ndarray, weights: np.ndarray, k: int
+) -> tuple[np.ndarray, float]:
+    """k means, and what merging added to the cost. It overwrites both arrays.
+
+    Merges come in waves. In a wave, a cluster merges at most once, and with a near neighbour.
+    """
+    added, ids, squared = 0.0, np.empty((0, 0), np.int32), np.empty((0, 0))
+    stale = np.arange(len(means))
+    while len(means) > k:
+        if len(stale) == len(means) or means.size * len(means) <= _QUICK_SEARCH:
+            ids, squared = _neighbours(engine, means, np.arange(len(means)))
+        else:
+            ids[stale], squared[stale] = _neighbours(engine, means, stale)
+        a, b, costs = _wave(ids, squared, weights, int(_PACE * (len(means) - k)) + 1)
+        mass = weights[a] + weights[b]
+        means[a] += (means[b] - means[a]) * (weights[b] / np.where(mass > 0, mass, 1))[:, None]
+        weights[a], added = mass, added + float(costs.sum())
+        changed, kept = np.zeros(len(means), bool), np.ones(len(means), bool)
+        changed[a] = changed[b] = True
+        kept[b] = False
+        stale = np.flatnonzero((changed | changed[ids].any(axis=1))[kept])
+        ids = (np.cumsum(kept, dtype=np.int32) - 1)[ids[kept]]
+        means, weights, squared = means[kept], weights[kept], squared[kept]
+    return means, added
+
+
+def _neighbours(
+    engine: Engine, means: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each of these rows, its nearest means in rising order of index, and squared distances."""
+    points, count = as_points(means), min(_NEIGHBOURS + 1, len(means))
+    centers = Centers(means, View.around(means, points.peak, sparse=False))
+    (ids,) = near_centers(engine, centers, means, rows, count, _sorted_ids, strict=True)
+    return ids, centers.search(False).scanner.measure_each(points, rows.astype(np.int32), ids)
+
+
+def _sorted_ids(rows: np.ndarray, lists: Lists) -> tuple[np.ndarray]:
+    return (np.sort(lists.ids, axis=1),)
+
+
+def _wave(
+    ids: np.ndarray, squared: np.ndarray, weights: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Up to ``count`` of the cheapest pairs that share no cluster, and what merging each costs."""
+    a, b = np.repeat(np.arange(len(ids)), ids.shape[1]), ids.reshape(-1)
+    mass = weights[a] + weights[b]
+    costs = squared.reshape(-1) * weights[a] * (weights[b] / np.where(mass > 0, mass, 1))
+    pairs = np.flatnonzero(a != b)
+    pairs = pairs[rising(costs[pairs])][: 4 * count]
+    busy: set[int] = set()
+    chosen: list[int] = []
+    for pair, x, y in zip(pairs.tolist(), a[pairs].tolist(), b[pairs].tolist(), strict=True):
+        if len(chosen) < count and x not in busy and y not in busy:
+            chosen.append(pair)
+            busy.update((x, y))
+    return a[chosen], b[chosen], costs[chosen]
