@@ -13,7 +13,6 @@ from spark_ccl.shard.assign import Totals
 from spark_ccl.shard.audit import SAFETY_FACTORS, Audit
 from spark_ccl.shard.points import as_points
 from spark_ccl.shard.renewal import (
-    FullLabelScan,
     FullScan,
     LabelScan,
     NeighbourScan,
@@ -131,7 +130,7 @@ class Audited(Exact):
 
     def first(self, centers: np.ndarray) -> Renewal:
         if self._diffuse and not self._assigner.has_labels:
-            return Renewal(FullLabelScan())
+            return Renewal(LabelScan())
         return self.thorough()
 
     def next(self, centers: np.ndarray) -> Renewal:

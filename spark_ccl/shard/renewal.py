@@ -93,14 +93,6 @@ class LabelScan:
         lists.outside[which] = lists.edge[which] = lists.age[which] = 0
 
 
-class FullLabelScan(LabelScan):
-    """The same against every center. Trying axes wakes BLAS's threads, which slow what follows."""
-
-    def _labels(self, work: Work, which: np.ndarray, guesses: np.ndarray) -> np.ndarray:
-        work.distances += len(which) * work.scanner.k
-        return work.scanner.labels(work.points, which)
-
-
 @dataclass(frozen=True, eq=False)
 class NeighbourScan:
     """Against some neighbours of the point's own center. It can miss the true nearest."""

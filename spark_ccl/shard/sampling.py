@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_ccl.kernels import picking
-from spark_ccl.kernels.layout import BLOCK, Sums
+from spark_ccl.kernels.layout import BLOCK
 from spark_ccl.kernels.simd import LANES
 from spark_ccl.shard.inverted import InvertedFile
 from spark_ccl.shard.nearest import Nearest
@@ -22,7 +22,7 @@ from spark_ccl.shard.points import Points
 from spark_ccl.shard.prepared import Prepared
 from spark_ccl.shard.scanner import Scanner, View, rounded_up
 from spark_ccl.shard.shard import Shard
-from spark_ccl.shard.sums import SumChanges, sum_by_label, zero_sums
+from spark_ccl.shard.sums import SumChanges, sum_by_label
 
 _DENSE_VALUES = 1 << 24
 """Seeds are made dense in parts of at most this many values."""
@@ -202,11 +202,6 @@ class Fetch(Operation[Fetched]):
 
 class Counted(NamedTuple):
     changes: SumChanges
-
-    def sums(self) -> Sums:
-        return self.changes.add_to(
-            zero_sums(self.changes.k, self.changes.parts[0].sums.sums.shape[1])
-        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,15 +10,14 @@ from __future__ import annotations
 import numpy as np
 
 from spark_ccl.engines.engine import Engine
-from spark_ccl.fitting.centers import distances_between, means_of, needs_offsets, typical_gap
 from spark_ccl.fitting.drawing import draw
 from spark_ccl.fitting.plan import MAX_CENTER_VALUES
 from spark_ccl.fitting.results import Progress, Step
 from spark_ccl.fitting.seeding.evidence import Evidence
-from spark_ccl.fitting.seeding.merging import merged_down
+from spark_ccl.fitting.seeding.merging import Cells, merged_down
 from spark_ccl.shard.nearest import unit_rows
 from spark_ccl.shard.points import as_points
-from spark_ccl.shard.sampling import Count, Cover, Odds
+from spark_ccl.shard.sampling import Cover, Odds
 
 _WORTHWHILE = 0.01
 """The fraction of the cost that a step must gain for another to follow."""
@@ -48,19 +47,15 @@ def mended(
         drawn = draw(engine, Odds(cover, far=far, far_factor=_FAR_ODDS), wanted, random)
         if drawn is None:
             break
-        candidates = np.concatenate([seeds, drawn.points.dense_rows()])
-        offsets = needs_offsets(info.peak, typical_gap(candidates))
-        totals = engine.run(Count(cover.plus(drawn.points), offsets), "seeding: count").sums()
-        means = means_of(candidates, totals, offsets, cosine=False)
-        scatter = totals.costs - totals.weights * distances_between(candidates, means) ** 2
-        merged, added = merged_down(engine, means, totals.weights.copy(), k)
+        cells = Cells.of(engine, cover.plus(drawn.points), cosine=False)
+        merged, added = merged_down(engine, cells.means, cells.weights, k)
         seeds_cost = drawn.total - (_FAR_ODDS - 1) * drawn.far_cost
-        before, cost = min(cost, seeds_cost), float(scatter.clip(0).sum()) + added
+        before, cost = min(cost, seeds_cost), cells.scatter + added
         if cost < before:
             seeds = unit_rows(merged) if cosine else merged
         evidence = Evidence(info)
         evidence.observe(k, seeds_cost)
-        evidence.observe(len(candidates), float(totals.costs.sum()), drawn.far_cost)
+        evidence.observe(len(cells.means), cells.cost, drawn.far_cost)
         if not (cost < (1 - _WORTHWHILE) * before and evidence.may_have_missed):
             break
         far = evidence.far

@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from spark_ccl.engines.engine import Engine
-from spark_ccl.fitting.centers import rising
+from spark_ccl.fitting.centers import (
+    distances_between,
+    means_of,
+    needs_offsets,
+    rising,
+    typical_gap,
+)
 from spark_ccl.fitting.near_centers import near_centers
 from spark_ccl.kernels.layout import Lists
 from spark_ccl.shard.points import as_points
+from spark_ccl.shard.sampling import Count, Cover
 from spark_ccl.shard.scanner import View
+from spark_ccl.shard.sums import zero_sums
 from spark_ccl.shard.work import Centers
 
 _NEIGHBOURS = 8
@@ -18,6 +28,27 @@ _PACE = 0.4
 _QUICK_SEARCH = 1e9
 """Up to this many multiply-adds, each wave finds all clusters' neighbours again. Past it, only
 those of the clusters that merged or had a neighbour that did."""
+
+
+class Cells(NamedTuple):
+    """The points that are nearest to each candidate, as small clusters."""
+
+    means: np.ndarray
+    weights: np.ndarray
+    cost: float
+    """Of the points at their candidates."""
+    scatter: float
+    """Their cost at the means."""
+
+    @classmethod
+    def of(cls, engine: Engine, cover: Cover, cosine: bool) -> Cells:
+        candidates = np.concatenate([batch.seeds.dense_rows() for batch in cover.batches])
+        offsets = needs_offsets(engine.info.peak, typical_gap(candidates))
+        changes = engine.run(Count(cover, offsets), "seeding: count").changes
+        totals = changes.add_to(zero_sums(*candidates.shape))
+        means = means_of(candidates, totals, offsets, cosine)
+        scatters = totals.costs - totals.weights * distances_between(candidates, means) ** 2
+        return cls(means, totals.weights, float(totals.costs.sum()), float(scatters.clip(0).sum()))
 
 
 def merged_down(

@@ -9,15 +9,14 @@ from __future__ import annotations
 import numpy as np
 
 from spark_ccl.engines.engine import Engine
-from spark_ccl.fitting.centers import means_of, needs_offsets, typical_gap
 from spark_ccl.fitting.drawing import draw
 from spark_ccl.fitting.results import Progress, Step
 from spark_ccl.fitting.seeding.evidence import Evidence
-from spark_ccl.fitting.seeding.merging import merged_down
+from spark_ccl.fitting.seeding.merging import Cells, merged_down
 from spark_ccl.fitting.seeding.plusplus import plus_plus
 from spark_ccl.settings import Settings
 from spark_ccl.shard.nearest import unit_rows
-from spark_ccl.shard.sampling import Count, Odds
+from spark_ccl.shard.sampling import Odds
 
 _OVERSAMPLING = 2.5
 _MOST_VALUES = 15_000_000
@@ -46,11 +45,9 @@ def parallel(
             break
         evidence.observe_draw(odds, drawn)
         odds = evidence.odds(odds.cover.plus(drawn.points))
-    candidates = np.concatenate([batch.seeds.dense_rows() for batch in odds.cover.batches])
-    if len(candidates) <= k:
+    if len(odds.cover) <= k:
+        candidates = np.concatenate([batch.seeds.dense_rows() for batch in odds.cover.batches])
         return plus_plus(engine, k, random, progress, candidates)
-    offsets = needs_offsets(info.peak, typical_gap(candidates))
-    totals = engine.run(Count(odds.cover, offsets), "seeding: count").sums()
-    means = means_of(candidates, totals, offsets, settings.cosine)
-    seeds = merged_down(engine, means, totals.weights, k)[0]
+    cells = Cells.of(engine, odds.cover, settings.cosine)
+    seeds = merged_down(engine, cells.means, cells.weights, k)[0]
     return unit_rows(seeds) if settings.cosine else seeds
