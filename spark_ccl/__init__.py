@@ -7,11 +7,11 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from spark_ccl.api import choose_k, cluster, nearest
+    from spark_ccl.api import choose_k, cluster, load, nearest, update
     from spark_ccl.ml.estimator import KMeans
     from spark_ccl.ml.model import KMeansModel
 
-__all__ = ["KMeans", "KMeansModel", "choose_k", "cluster", "nearest"]
+__all__ = ["KMeans", "KMeansModel", "choose_k", "cluster", "load", "nearest", "update"]
 
 # Imported on first use: pyspark is optional, and `--help` should not wait for Numba.
 _MODULES = {
@@ -19,7 +19,9 @@ _MODULES = {
     "KMeansModel": "ml.model",
     "choose_k": "api",
     "cluster": "api",
+    "load": "api",
     "nearest": "api",
+    "update": "api",
 }
 
 
@@ -29,7 +31,7 @@ def __getattr__(name: str) -> Any:
     if _MODULES[name].startswith("ml.") and find_spec("pyspark") is None:
         raise ImportError(
             f"spark_ccl.{name} needs pyspark: pip install pyspark pandas. "
-            "Without Spark, use spark_ccl.cluster."
+            "Without Spark, use spark_ccl.cluster or spark_ccl.sklearn.KMeans."
         )
     return getattr(import_module(f"spark_ccl.{_MODULES[name]}"), name)
 

@@ -1,5 +1,8 @@
 """The errors and the warning that users are meant to read."""
 
+import inspect
+import warnings
+
 
 class InputError(ValueError):
     """The data or a setting cannot be used. The message names the cause and the way out."""
@@ -11,3 +14,11 @@ class ClusterError(RuntimeError):
 
 class ClusteringWarning(UserWarning):
     """The fit went on, but not as asked."""
+
+
+def warn(message: str) -> None:
+    """Give a ``ClusteringWarning`` that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("spark_ccl", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ClusteringWarning, stacklevel=level)

@@ -148,10 +148,12 @@ class Settings:
     )
 
     initial_centers: np.ndarray | None = None
-    """Given centers, shape (k, d). They take the place of ``init``."""
+    """Given centers, at most k rows of d. They keep their numbers, and any others follow them."""
     chosen: bool = False
     """Whether those centers came from choosing k, and not from the user."""
     spelling: Spelling = "argument"
+    total_shift: float = 0.0
+    """If above 0, stop once the centers' squared moves add up to no more. It is scikit-learn's."""
 
     @classmethod
     def of(cls, values: Mapping[str, Any], spelling: Spelling = "argument") -> Settings:
@@ -167,11 +169,11 @@ class Settings:
             given.setdefault("k", len(centers))
         checked = {name: OPTIONS[name].checked(value, spelling) for name, value in given.items()}
         settings = cls(**checked, initial_centers=centers, spelling=spelling)
-        if centers is not None and len(centers) != settings.k:
+        if centers is not None and len(centers) > settings.k:
             k = settings.spell("k")
             raise InputError(
                 f"{len(centers)} starting centers were given but {k} is {settings.k}. "
-                f"Set {k} to {len(centers)}, or give {settings.k} centers."
+                f"Set {k} to {len(centers)} or more, or give {settings.k} centers."
             )
         return settings
 

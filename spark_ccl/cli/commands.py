@@ -1,24 +1,35 @@
-"""The two commands. Each reads, fits or loads, and writes."""
+"""The commands. Each reads, fits or loads, and writes."""
 
 from __future__ import annotations
 
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Any
 
 from spark_ccl.cli.console import Console
+from spark_ccl.cli.continuing import continuing
 from spark_ccl.cli.request import Request
+from spark_ccl.engines.engine import Engine
+from spark_ccl.engines.machine import limited
 from spark_ccl.errors import InputError
 from spark_ccl.fitting.choice import choose
 from spark_ccl.fitting.fit import fit
 from spark_ccl.fitting.results import Choice
+from spark_ccl.fitting.update import ModelUpdate
 from spark_ccl.inputs.dataset import Dataset, dataset_for_fit, dataset_for_model
-from spark_ccl.inputs.starting import read_saved_model, read_starting_centers
+from spark_ccl.inputs.starting import model_behind, read_saved_model, read_starting_centers
 from spark_ccl.inputs.table import Loader
+from spark_ccl.outputs.changes import Earlier
 from spark_ccl.outputs.folder import check_apart, staged
 from spark_ccl.outputs.writer import Writer
+from spark_ccl.saved.model import SavedModel
 from spark_ccl.settings import Settings
 from spark_ccl.storage.location import is_uri
+
+
+def run(request: Request, loader: Loader, console: Console, started: float) -> None:
+    command = {"cluster": cluster, "predict": predict, "update": update}[request.command]
+    with limited(request.threads), closing(console):
+        command(request, loader, console, started)
 
 
 def cluster(request: Request, loader: Loader, console: Console, started: float) -> None:
@@ -27,7 +38,11 @@ def cluster(request: Request, loader: Loader, console: Console, started: float) 
     check_apart(str(output), _checkpoint(request, loader))
     with staged(output, options.overwrite) as folder:
         console.phase("reading")
-        dataset = dataset_for_fit(loader.open(request.source), request.selection)
+        table = loader.open(request.source)
+        model = model_behind(request.init_path, loader) if request.init_path else None
+        if model is not None:
+            request = continuing(request, model, table.schema, console)
+        dataset = dataset_for_fit(table, request.selection)
         _describe(dataset, console)
         settings = _settings(request, loader, dataset)
         writer = Writer(folder, options, dataset, loader.name, console, started)
@@ -36,24 +51,58 @@ def cluster(request: Request, loader: Loader, console: Console, started: float) 
             writer.sample_for_report(engine, final)
             # The writer labels every row, so the fit leaves out its own last search.
             result = fit(engine, final, console.progress, measure=False)
+            writer.assess(engine, result, fitted_to_rows=True)
         console.phase("labelling")
-        closing = writer.write_fit(settings, result, choice)
-    console.say(closing)
+        ending = writer.write_fit(settings, result, choice, _earlier(request, settings, model))
+    console.say(ending)
+
+
+def update(request: Request, loader: Loader, console: Console, started: float) -> None:
+    options, saved = request.outputs, read_saved_model(loader.locate(request.model))
+    change = ModelUpdate.of(saved, request.settings.get("k"), request.decay, request.freeze, "flag")
+    with staged(loader.locate(options.output), options.overwrite) as folder:
+        dataset = _dataset_for(saved, request, loader, console)
+        writer = Writer(folder, options, dataset, loader.name, console, started)
+        with dataset.engine(change.settings) as engine:
+            if not engine.info.weight > 0:
+                raise InputError("No row has a cluster and a weight above 0, so nothing is new.")
+            writer.sample_for_report(engine, change.settings)
+            result = change.fit(engine, console.progress)
+            writer.assess(engine, result, fitted_to_rows=False)
+        console.phase("labelling")
+        sizes = saved.memory.sizes if saved.memory else None
+        earlier = Earlier(request.model, saved.centers, sizes, change)
+        ending = writer.write_fit(change.settings, result, None, earlier)
+    console.say(ending)
 
 
 def predict(request: Request, loader: Loader, console: Console, started: float) -> None:
     options = request.outputs
     saved = read_saved_model(loader.locate(request.model))
     with staged(loader.locate(options.output), options.overwrite, keeps_models=True) as folder:
-        console.phase("reading")
-        table = loader.open(replace(request.source, dimensions=saved.centers.shape[1]))
-        dataset = dataset_for_model(table, request.selection, saved)
-        _describe(dataset, console)
+        dataset = _dataset_for(saved, request, loader, console)
         writer = Writer(folder, options, dataset, loader.name, console, started)
         console.phase("labelling")
         with dataset.bad_rows_named():
-            closing = writer.write_prediction(saved, request.model)
-    console.say(closing)
+            ending = writer.write_prediction(saved, request.model)
+    console.say(ending)
+
+
+def _dataset_for(saved: SavedModel, request: Request, loader: Loader, console: Console) -> Dataset:
+    console.phase("reading")
+    table = loader.open(replace(request.source, dimensions=saved.centers.shape[1]))
+    dataset = dataset_for_model(table, request.selection, saved)
+    _describe(dataset, console)
+    return dataset
+
+
+def _earlier(request: Request, settings: Settings, model: SavedModel | None) -> Earlier | None:
+    centers, memory = settings.initial_centers, model and model.memory
+    if request.init_path is None or centers is None:
+        return None
+    # A centers.csv may have been edited since its model was saved.
+    sizes = memory.sizes if memory and len(memory.sizes) == len(centers) else None
+    return Earlier(request.init_path, centers, sizes)
 
 
 def _checkpoint(request: Request, loader: Loader) -> str | None:
@@ -79,7 +128,7 @@ def _settings(request: Request, loader: Loader, dataset: Dataset) -> Settings:
 
 
 def _choose_k(
-    engine: Any, request: Request, settings: Settings, console: Console
+    engine: Engine, request: Request, settings: Settings, console: Console
 ) -> tuple[Choice | None, Settings]:
     """Where ``--k`` is a range: the choice, and settings that go on from its centers."""
     if request.ks is None:

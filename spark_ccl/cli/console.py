@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import shutil
 import sys
 from typing import TextIO
 
 from spark_ccl.fitting.results import Step
 from spark_ccl.inputs.names import printable
-
-_BAR = 20
-_ERASE = "\r\x1b[K"
+from spark_ccl.progress import Bar, line_of
 
 
 class Console:
     def __init__(self) -> None:
         self.terminal = sys.stderr.isatty()
         self.warnings: list[str] = []
-        self._drawn = False
+        self._bar: Bar | None = None
         self._phase = ""
 
     def say(self, text: str) -> None:
@@ -31,7 +28,9 @@ class Console:
         """A note that the summary and the report repeat."""
         if text not in self.warnings:
             self.warnings.append(text)
+            step = self._bar.step if self._bar else None
             self.note(f"note: {text}")
+            self._bar = Bar(step, delay=0) if step else None
 
     def phase(self, name: str) -> None:
         self.progress(Step(name, 0, None))
@@ -39,33 +38,25 @@ class Console:
     def progress(self, step: Step) -> None:
         if step.note:
             self.note(step.note)
-        figures = ""
-        if step.round is not None:
-            done = step.round
-            figures = f"cost {done.cost:.7g}, {done.moved:,} moved, {done.seconds:.2f} s"
         if self.terminal:
-            self._draw(step, figures)
-        elif figures:
-            self.note(f"{'round' if step.phase == 'rounds' else step.phase} {step.done}: {figures}")
+            self._bar = self._bar or Bar(step, delay=0)
+            self._bar.step = step
+        elif step.round is not None:
+            self.note(line_of(step))
         elif step.phase == "choosing" and step.total:
             self.note(f"choosing k: {step.done} of {step.total}")
         elif step.phase not in (self._phase, "rounds"):
             self.note(f"{step.phase} ...")
         self._phase = step.phase
 
-    def _draw(self, step: Step, figures: str) -> None:
-        line = f"{step.phase} ... {step.done or ''}"
-        if step.total:
-            filled = min(_BAR, round(_BAR * step.done / step.total))
-            line = f"{step.phase} [{'#' * filled:-<{_BAR}}] {step.done}/{step.total}"
-        width = shutil.get_terminal_size().columns - 1
-        print(_ERASE + f"{line}  {figures}"[:width], end="", file=sys.stderr, flush=True)
-        self._drawn = True
+    def close(self) -> None:
+        """Erase the bar. The next step draws a new one."""
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
 
     def _line(self, text: str, stream: TextIO) -> None:
-        if self._drawn:
-            print(_ERASE, end="", file=sys.stderr, flush=True)
-            self._drawn = False
+        self.close()
         shown = "\n".join(map(printable, text.split("\n")))
         encoding = stream.encoding or "utf-8"
         print(shown.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)

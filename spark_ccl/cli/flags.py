@@ -15,6 +15,7 @@ from spark_ccl.settings import OPTIONS, Option
 COMMANDS = {
     "cluster": "Cluster the rows of a file or table with k-means.",
     "predict": "Label new rows with a saved model, matching columns by name.",
+    "update": "Take new rows into a saved model. Its clusters keep their numbers.",
 }
 
 _EPILOGS = {
@@ -30,9 +31,16 @@ The output folder holds assignments/ and summary.json.
 
 example:
   spark-ccl predict --model out/model --input new.csv --output labelled""",
+    "update": """\
+The output folder holds what cluster writes: the new model/, and the new rows' assignments/.
+
+examples:
+  spark-ccl update --model monday --input tuesday.parquet --output tuesday --k 1200
+  spark-submit jobs/update.py --model monday --input tuesday.parquet --output tuesday --freeze""",
 }
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_NAMES = {"metavar": "NAME", "nargs": "+", "action": "extend"}
 _SWITCH = argparse.BooleanOptionalAction
 
 
@@ -57,6 +65,8 @@ class Parser(argparse.ArgumentParser):
             group = self.add_argument_group("k-means")
             for option in OPTIONS.values():
                 _add_setting(group, option)
+        elif command == "update":
+            _add_update(self.add_argument_group("updating"))
         _add_dialect(self.add_argument_group("delimited text (worked out from the file if unset)"))
         _add_running(self.add_argument_group("running"))
 
@@ -82,8 +92,8 @@ class Parser(argparse.ArgumentParser):
 
 def _add_files(group: Any, command: str) -> None:
     add = group.add_argument
-    if command == "predict":
-        add("--model", metavar="DIR", help="the model folder that cluster wrote")
+    if command != "cluster":
+        add("--model", metavar="DIR", help="the model folder that cluster or update wrote")
     add("--input", metavar="PATH", help="a file, a folder, a glob or any URI that Spark can read")
     add("--table", metavar="NAME", help="a table in Spark's catalog, in place of --input")
     add(
@@ -104,7 +114,8 @@ def _add_files(group: Any, command: str) -> None:
         type=partial(_at_least, 1),
         help="also write each row's N nearest clusters and their distances",
     )
-    if command == "cluster":
+    add("--keep", **_NAMES, help="the input columns that assignments/ keeps (default: all)")
+    if command != "predict":
         add(
             "--label-col",
             metavar="NAME",
@@ -122,24 +133,24 @@ def _add_columns(group: Any, command: str) -> None:
     add = group.add_argument
     missing = "on an empty cell: stop, give its row no cluster, or fill in the column's mean"
     choices = ("error", "drop", "mean")
-    if command == "predict":
+    if command != "predict":
+        add("--weight-col", metavar="NAME", help="a column that holds each row's weight")
+    if command != "cluster":
         add("--features-col", metavar="NAME", help="the array or vector column, if it was renamed")
         add("--missing", choices=choices, help=f"{missing} (default: as in the fit)")
         return
-    names = {"metavar": "NAME", "nargs": "+", "action": "extend"}
     add(
         "--columns",
-        **names,
+        **_NAMES,
         help="the columns to cluster, parted by commas or spaces (default: the vector "
         "column, or else every numeric column that is not an id)",
     )
-    add("--exclude", **names, help="columns to leave out")
+    add("--exclude", **_NAMES, help="columns to leave out")
     add(
         "--features-col",
         metavar="NAME",
         help="the column of vectors to cluster, or a field such as data.embedding",
     )
-    add("--weight-col", metavar="NAME", help="a column that holds each row's weight")
     add("--missing", choices=choices, help=f"{missing} (default: error)")
     add("--standardize", action=_SWITCH, help="scale each column to mean 0 and deviation 1")
 
@@ -164,6 +175,22 @@ def _add_setting(group: Any, option: Option) -> None:
     group.add_argument(option.flag, **how)
 
 
+def _add_update(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add(
+        "--k",
+        type=_number,
+        help="the clusters afterwards; new ones follow the old (default: as now)",
+    )
+    add(
+        "--decay",
+        metavar="X",
+        type=_number,
+        help="from 0 to 1: what the weight of all earlier rows is multiplied by (default: 1)",
+    )
+    add("--freeze", action=_SWITCH, help="move no old center, as a stored index needs")
+
+
 def _add_dialect(group: Any) -> None:
     add = group.add_argument
     add("--delimiter", metavar="CHAR", type=_delimiter, help="one character, tab or space")
@@ -180,6 +207,12 @@ def _add_running(group: Any) -> None:
         choices=("auto", "spark", "local"),
         help="local needs no Java; auto takes it for small local files. Under spark-submit it is "
         "always spark (default: auto)",
+    )
+    add(
+        "--threads",
+        metavar="N",
+        type=partial(_at_least, 1),
+        help="the most cores to use on this machine (default: all)",
     )
     add("--config", metavar="FILE", help="a TOML file of these options; flags override it")
     add("--verbose", action=_SWITCH, help="show Spark's log and full stack traces")

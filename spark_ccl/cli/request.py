@@ -31,6 +31,11 @@ class Request:
     ks: range | None = None
     """The range to choose k from."""
     init_path: str | None = None
+    threads: int | None = None
+    decay: float = 1.0
+    freeze: bool = False
+    given: frozenset[str] = frozenset()
+    """The options that a flag or the config set."""
 
 
 _RIVALS = (("input", "table"), ("columns", "features_col"))
@@ -39,7 +44,7 @@ _PATHS = ("input", "output", "model", "init", "checkpoint")
 _USAGE = "\n".join(
     [
         "usage: spark-ccl COMMAND [options]\n\ncommands:",
-        *(f"  {name}   {text}" for name, text in COMMANDS.items()),
+        *(f"  {name:<9} {text}" for name, text in COMMANDS.items()),
         "\nspark-ccl COMMAND --help lists a command's options. To start:",
         "  spark-ccl cluster --input customers.csv --output out --k 5",
     ]
@@ -52,15 +57,16 @@ def parse(words: list[str]) -> Request:
         raise SystemExit(0 if words else 2)
     command = words[0]
     if command not in COMMANDS:
-        raise InputError(f"Start with a command, {' or '.join(COMMANDS)}, not {command!r}.")
+        raise InputError(f"Start with a command, one of {', '.join(COMMANDS)}, not {command!r}.")
     parser = Parser(command)
     values = _merged(parser.given(words[1:]), parser)
     _check_complete(values, command, parser)
     values |= {name: os.path.expanduser(values[name]) for name in _PATHS if name in values}
+    given = frozenset(values)
     source = _take_source(values)
     fit = _take_fit(values)
     selection, outputs = _take(Selection, values), _take(OutputOptions, values)
-    return Request(command, source, selection, outputs, **fit, **values)
+    return Request(command, source, selection, outputs, **fit, **values, given=given)
 
 
 def _take(group: Any, values: dict[str, Any]) -> Any:
@@ -85,7 +91,7 @@ def _check_complete(values: dict[str, Any], command: str, parser: Parser) -> Non
         if one in values and other in values:
             parser.error(f"Give {flag[one]} or {flag[other]}, not both")
     needed = ["table" if "table" in values else "input", "output"]
-    if command == "predict":
+    if command != "cluster":
         needed.append("model")
     elif not _names_a_file(values.get("init")):
         needed.append("k")

@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
+import math
+import os
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from spark_ccl.errors import InputError
+from spark_ccl.saved.memory import Memory
+from spark_ccl.saved.model import Preparation, SavedModel, write_model
+from spark_ccl.storage.location import local_path
 
 
 @dataclass(frozen=True)
@@ -92,6 +100,81 @@ class Fit:
     """Each cluster's part of ``cost``, shape (k,)."""
     method: str = ""
     """The name of the way the fit ran."""
+    _model: SavedModel | None = field(default=None, repr=False)
+    """Set where there is more to the model than the fields above: columns, scaling or a past."""
+
+    @property
+    def columns(self) -> list[str] | None:
+        """The names of the columns that were clustered, or of the one that held the vectors."""
+        preparation = (self._model.preparation if self._model else None) or Preparation()
+        if preparation.columns is not None:
+            return list(preparation.columns)
+        return [preparation.features_col] if preparation.features_col else None
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Save the model for ``spark_ccl.load``, ``KMeansModel.load`` and the command.
+
+        The labels and the history are not saved.
+
+        Args:
+            path: A local folder that is new or empty.
+            overwrite: Replace a model that is there. Nothing else is ever replaced.
+        """
+        write_model(model_of(self), model_path(path), overwrite)
+
+
+def model_path(path: str | os.PathLike[str]) -> Path:
+    local = local_path(os.fspath(path))
+    if not local:
+        raise InputError(
+            f"{os.fspath(path)!r} is no local folder. Give one, or use KMeansModel on Spark."
+        )
+    return Path(local).expanduser()
+
+
+def model_of(result: Fit) -> SavedModel:
+    """All that labels rows and takes in more."""
+    saved = result._model
+    if saved is not None and np.array_equal(result.centers, _in_users_units(saved)):
+        return saved
+    preparation, memory = saved.preparation if saved else None, None
+    if result.weights is not None and result.costs is not None:
+        scatters = np.maximum(result.costs, 0) * (2 if result.distance == "cosine" else 1)
+        memory = Memory(result.sizes, result.weights, scatters)
+    centers = preparation.apply(result.centers) if preparation else result.centers
+    return SavedModel(centers, result.distance, preparation, prices=result.prices, memory=memory)
+
+
+def with_model(result: Fit, saved: SavedModel) -> Fit:
+    """The result as users get it, with centers in the units of their input."""
+    return replace(result, centers=_in_users_units(saved), prices=saved.prices, _model=saved)
+
+
+def result_of(saved: SavedModel) -> Fit:
+    """A loaded model. Its sizes and cost are those that it remembers, or zeros and NaN."""
+    sizes, weights, costs = np.zeros(len(saved.centers), np.int64), None, None
+    if (memory := saved.memory) is not None:
+        sizes, weights = memory.sizes, memory.weights
+        costs = memory.scatters / (2 if saved.distance == "cosine" else 1)
+    result = Fit(
+        centers=saved.centers,
+        sizes=sizes,
+        cost=math.nan if costs is None else float(costs.sum()),
+        iterations=0,
+        converged=False,
+        history=[],
+        rows=int(sizes.sum()),
+        algorithm="",
+        ccl_size=0,
+        distance=saved.distance,
+        weights=weights,
+        costs=costs,
+    )
+    return with_model(result, saved)
+
+
+def _in_users_units(saved: SavedModel) -> np.ndarray:
+    return (saved.preparation or Preparation()).restore(saved.centers)
 
 
 @dataclass(frozen=True, eq=False)

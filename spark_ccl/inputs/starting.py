@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -31,6 +32,22 @@ def read_saved_model(location: Location) -> SavedModel:
     return decode_model(StoredFolder(inner if inner.is_folder() else location))
 
 
+def model_behind(path: str, loader: Loader) -> SavedModel | None:
+    """The model that ``--init`` names, or that was written beside the centers.csv that it names."""
+    location = loader.locate(path)
+    if _holds_model(location):
+        return read_saved_model(location)
+    if location.name == "centers.csv" and (location.parent / "model").is_folder():
+        # The centers can be read without it.
+        with suppress(InputError):
+            return read_saved_model(location.parent)
+    return None
+
+
+def _holds_model(location: Location) -> bool:
+    return (location / "model").is_folder() or (location / "metadata").is_folder()
+
+
 def read_starting_centers(path: str, loader: Loader, features: Features) -> np.ndarray:
     """The centers in this run's prepared units, shape (k, d). Files hold the user's units."""
     location = loader.locate(path)
@@ -39,7 +56,7 @@ def read_starting_centers(path: str, loader: Loader, features: Features) -> np.n
             f"--init must be one of {', '.join(OPTIONS['init'].choices)}, or a file of centers, "
             f"but there is no file at {path}."
         )
-    if (location / "model").is_folder() or (location / "metadata").is_folder():
+    if _holds_model(location):
         centers = _from_model(read_saved_model(location), features, path)
     else:
         centers = _from_table(loader.open(Source(path, dimensions=features.dimensions)), features)

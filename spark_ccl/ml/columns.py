@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import numpy as np
+from pyspark.ml.functions import vector_to_array
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import BooleanType, NullType, NumericType, StructField
+from pyspark.sql.types import BooleanType, NullType, NumericType, StructField, StructType
 
 from spark_ccl.engines.spark.columns import features_column
 from spark_ccl.errors import InputError
 from spark_ccl.labelling.missing import wrong_size
-from spark_ccl.saved.model import SavedModel
+from spark_ccl.saved.model import Preparation, SavedModel
 
 _NAMES_SHOWN = 8
 
@@ -31,6 +33,40 @@ def points_column(df: DataFrame, saved: SavedModel, features_col: str) -> Column
         if field.name == features_col and size != dimensions:
             raise wrong_size(features_col, size, dimensions)
     return column
+
+
+def with_prepared_points(
+    df: DataFrame, saved: SavedModel, features_col: str
+) -> tuple[DataFrame, str]:
+    """The rows that the model takes, and the name of a column with their points in its units."""
+    preparation = saved.preparation or Preparation()
+    points = points_column(df, saved, features_col)
+    if not (preparation.columns or preparation.changes_values or preparation.missing == "drop"):
+        return df, features_col
+    name = features_col if preparation.columns is None else "points"
+    while name.lower() in map(str.lower, df.columns):
+        name += "_"
+    if isinstance(df.select(points).schema[0].dataType, StructType):
+        points = vector_to_array(
+            F.col(quoted(features_col) if features_col in df.columns else features_col)
+        )
+    df = df.withColumn(name, points.cast("array<double>"))
+    points = F.col(quoted(name))
+    if preparation.missing == "drop":
+        df = df.where(~F.exists(points, lambda value: value.isNull() | F.isnan(value)))
+
+    def prepared(value: Column, place: Column) -> Column:
+        def own(values: np.ndarray) -> Column:
+            # A row that is too long gets nulls here, and is then refused.
+            return F.get(F.array(*map(F.lit, values.tolist())), place)
+
+        if preparation.fills is not None:
+            value = F.when(value.isNull() | F.isnan(value), own(preparation.fills)).otherwise(value)
+        if preparation.offsets is not None:
+            value = value - own(preparation.offsets)
+        return value if preparation.scales is None else value / own(preparation.scales)
+
+    return df.withColumn(name, F.transform(points, prepared)), name
 
 
 def _assembled(df: DataFrame, names: tuple[str, ...]) -> Column:

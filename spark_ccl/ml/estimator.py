@@ -11,14 +11,14 @@ from pyspark.ml.param import Param
 from pyspark.ml.util import MLReadable, MLWritable
 from pyspark.sql import DataFrame
 
+from spark_ccl.errors import InputError
+from spark_ccl.fitting.results import model_of
 from spark_ccl.ml.model import KMeansModel
 from spark_ccl.ml.params import INITIAL_CENTERS, SHARED, KMeansParams, with_params, with_setters
 from spark_ccl.ml.persistence import FolderReader, FolderWriter
-from spark_ccl.ml.summary import KMeansSummary
 from spark_ccl.ml.transform import check_outputs
 from spark_ccl.saved.estimator import SavedEstimator, decode_estimator, encode_estimator
 from spark_ccl.saved.folders import Folder
-from spark_ccl.saved.model import SavedModel
 from spark_ccl.settings import OPTIONS, Settings
 
 _DEFAULTS = {
@@ -27,6 +27,11 @@ _DEFAULTS = {
     "weightCol": None,
     **{each.name: each.default for each in (*SHARED, INITIAL_CENTERS)},
 }
+_SCIKIT_LEARNS = ("n_clusters", "n_init", "random_state")
+_FOR_ARRAYS = (
+    "This class is for Spark DataFrames. For an array or a pandas frame, use "
+    "spark_ccl.sklearn.KMeans, which has scikit-learn's interface, or spark_ccl.cluster."
+)
 
 
 @with_setters(*_DEFAULTS)
@@ -48,7 +53,8 @@ class KMeans(Estimator[KMeansModel], KMeansParams, MLWritable, MLReadable["KMean
         """Set the params that are named, and leave the others."""
         for name in params:
             if not self.hasParam(name):
-                raise TypeError(f"KMeans has no param {name!r}. Use: {', '.join(_DEFAULTS)}.")
+                advice = _FOR_ARRAYS if name in _SCIKIT_LEARNS else f"Use: {', '.join(_DEFAULTS)}."
+                raise TypeError(f"KMeans has no param {name!r}. {advice}")
         return self._set(**params)
 
     def explainParam(self, param: str | Param) -> str:
@@ -57,6 +63,12 @@ class KMeans(Estimator[KMeansModel], KMeansParams, MLWritable, MLReadable["KMean
             return super().explainParam(param)
         k, d = self.getInitialCenters().shape
         return f"{param.name}: {param.doc} (default: None, current: {k} x {d} numbers)"
+
+    def fit(self, dataset: DataFrame, params: Any = None) -> Any:
+        """Cluster the rows of a Spark DataFrame. ``params`` overrides params, as in MLlib."""
+        if not hasattr(type(dataset), "mapInArrow"):
+            raise InputError(f"KMeans cannot fit a {type(dataset).__name__}. {_FOR_ARRAYS}")
+        return super().fit(dataset, params)
 
     def write(self) -> FolderWriter:
         values, defaults = self._by_name()
@@ -79,27 +91,25 @@ class KMeans(Estimator[KMeansModel], KMeansParams, MLWritable, MLReadable["KMean
         # Imported late, so that setting params and loading do not wait for Numba.
         from spark_ccl.engines.spark.engine import SparkEngine
         from spark_ccl.fitting.fit import fit
+        from spark_ccl.progress import reporting
 
         settings = self._settings()
         check_outputs(dataset, self._new_columns())
-        weights = self.getWeightCol() if self.isDefined("weightCol") else None
-        with SparkEngine(
+        engine = SparkEngine(
             dataset,
             self.getFeaturesCol(),
-            weight_col=weights or None,
+            weight_col=self._weight_col(),
             cosine=settings.cosine,
             sample=settings.sample,
             seed=settings.seed,
-        ) as engine:
-            result = fit(engine, settings)
+        )
+        with reporting(self.getProgress()) as report, engine:
+            result = fit(engine, settings, report)
         values, defaults = self._by_name()
         if settings.initial_centers is not None:
             values["k"] = settings.k
-        saved = SavedModel(result.centers, settings.distance, None, self.uid, values, defaults)
-        model = KMeansModel._from_saved(replace(saved, prices=result.prices))
-        # The summary gets a copy, so that later setters on the model do not change it.
-        model._summary = KMeansSummary(model.copy(), dataset, result)
-        return model
+        saved = replace(model_of(result), uid=self.uid, params=values, defaults=defaults)
+        return KMeansModel._with_summary(saved, dataset, result)
 
     def _settings(self) -> Settings:
         values = {name: self.getOrDefault(option.param) for name, option in OPTIONS.items()}

@@ -11,6 +11,8 @@ from pyspark.ml.util import MLReadable, MLWritable
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_ccl.errors import InputError
+from spark_ccl.fitting.results import Fit, model_of
+from spark_ccl.ml.columns import with_prepared_points
 from spark_ccl.ml.crossover import to_mllib
 from spark_ccl.ml.params import KMeansParams, with_setters
 from spark_ccl.ml.persistence import FolderReader, ModelWriter
@@ -26,7 +28,15 @@ if TYPE_CHECKING:
     from spark_ccl.labelling.labeller import Labeller
 
 
-@with_setters("featuresCol", "predictionCol", "distanceCol", "numNearest", "nearestCol")
+@with_setters(
+    "featuresCol",
+    "predictionCol",
+    "distanceCol",
+    "numNearest",
+    "nearestCol",
+    "weightCol",
+    "progress",
+)
 class KMeansModel(Model, KMeansParams, MLWritable, MLReadable["KMeansModel"]):
     """Centers that label rows. Get one from ``KMeans.fit`` or ``KMeansModel.load``."""
 
@@ -66,6 +76,39 @@ class KMeansModel(Model, KMeansParams, MLWritable, MLReadable["KMeansModel"]):
         if self._labeller is None:
             self._labeller = Labeller(self._fitted, "value")
         return self._labeller.label_one(value.toArray() if hasattr(value, "toArray") else value)
+
+    def update(
+        self, df: DataFrame, k: int | None = None, decay: float = 1.0, freeze: bool = False
+    ) -> KMeansModel:
+        """Take in new rows, without the old ones. Every cluster keeps its number.
+
+        Args:
+            df: The new rows, with this model's features and ``weightCol``.
+            k: The number of clusters afterwards. New centers go where they lower the cost most,
+                and are numbered after the old. If None, there are no new ones.
+            decay: From 0 to 1: what the weight of all earlier rows is multiplied by.
+            freeze: Move no old center, as a stored index needs.
+
+        Returns:
+            A new model, whose summary describes the new rows. This one is left as it is.
+        """
+        from spark_ccl.engines.spark.engine import SparkEngine
+        from spark_ccl.fitting.update import ModelUpdate
+        from spark_ccl.progress import reporting
+
+        if not hasattr(type(df), "mapInArrow"):
+            raise InputError(
+                f"KMeansModel.update takes a Spark DataFrame, not a {type(df).__name__}. For an "
+                "array, save the model and use spark_ccl.load and spark_ccl.update."
+            )
+        change = ModelUpdate.of(self._saved(), k, decay, freeze, "param")
+        rows, features = with_prepared_points(df, self._fitted, self.getFeaturesCol())
+        engine = SparkEngine(rows, features, self._weight_col(), change.settings.cosine)
+        with reporting(self.getProgress()) as report, engine:
+            result = change.run(engine, report)
+        saved = model_of(result)
+        saved = replace(saved, params={**saved.params, "k": len(saved.centers)})
+        return self._with_summary(saved, df, result)
 
     def toMLlib(self, scratchDir: str | None = None) -> clustering.KMeansModel:
         """This model as MLlib's own class, which runs and saves without this package.
@@ -115,6 +158,13 @@ class KMeansModel(Model, KMeansParams, MLWritable, MLReadable["KMeansModel"]):
         if saved.preparation is not None and saved.preparation.features_col:
             implied["featuresCol"] = saved.preparation.features_col
         model._restore(saved.uid, saved.params, {**implied, **saved.defaults})
+        return model
+
+    @classmethod
+    def _with_summary(cls, saved: SavedModel, dataset: DataFrame, result: Fit) -> KMeansModel:
+        model = cls._from_saved(saved)
+        # The summary gets a copy, so that later setters on the model do not change it.
+        model._summary = KMeansSummary(model.copy(), dataset, result)
         return model
 
     def _saved(self) -> SavedModel:

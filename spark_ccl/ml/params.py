@@ -63,6 +63,12 @@ SHARED = [
         _to_text,
         "nearest",
     ),
+    Declaration(
+        "progress",
+        "show a bar in a terminal or notebook, once a fit has taken two seconds",
+        TypeConverters.toBoolean,
+        True,
+    ),
     Declaration("solver", _NO_EFFECT, _to_text, "auto"),
     Declaration("maxBlockSizeInMB", _NO_EFFECT, TypeConverters.toFloat, 0.0),
     Declaration("intermediateStorageLevel", _NO_EFFECT, _to_text, "MEMORY_AND_DISK"),
@@ -128,6 +134,9 @@ class KMeansParams(HasFeaturesCol, HasPredictionCol, HasWeightCol):
             if value is None:
                 self.clear(self.getParam(name))
         return super()._set(**{name: value for name, value in values.items() if value is not None})
+
+    def _weight_col(self) -> str | None:
+        return (self.getWeightCol() if self.isDefined("weightCol") else None) or None
 
     def _new_columns(self) -> NewColumns:
         """What ``transform`` adds."""

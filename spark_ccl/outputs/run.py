@@ -8,10 +8,12 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
+from spark_ccl.fitting.quality import Quality
 from spark_ccl.fitting.results import Choice, Fit
 from spark_ccl.inputs.dataset import Dataset
 from spark_ccl.inputs.names import counted
-from spark_ccl.outputs.stats import ClusterStats
+from spark_ccl.outputs.changes import Changes, Earlier
+from spark_ccl.outputs.stats import ClusterStats, FarRow, is_prose
 from spark_ccl.settings import Settings
 
 
@@ -31,15 +33,31 @@ class Run:
     """Whether clusters are described by the features that set them apart."""
     engine: str
     warnings: list[str]
+    quality: Quality
+    earlier: Earlier | None
 
     @property
     def ending(self) -> str:
+        if self.earlier and self.earlier.update and not self.fit.iterations:
+            return "No round was needed"
         rounds = counted(self.fit.iterations, "round")
         return f"Converged in {rounds}" if self.fit.converged else f"Not converged after {rounds}"
 
     @cached_property
     def examples(self) -> pa.Table | None:
         return self.stats.examples()
+
+    @cached_property
+    def shows_prose(self) -> bool:
+        return self.examples is not None and is_prose(self.examples.column(2))
+
+    @cached_property
+    def furthest(self) -> list[FarRow]:
+        return self.stats.furthest()
+
+    @cached_property
+    def changes(self) -> Changes | None:
+        return Changes.of(self.earlier, self.fit) if self.earlier else None
 
     @cached_property
     def means(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Each cluster's size, cost and nearest rows, added up from the labelled rows.
+"""Each cluster's size, cost and nearest rows, and the furthest rows, from the labelled rows.
 
 The fit skips its own last search, so these are the job's true figures.
 """
@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +19,7 @@ from spark_ccl.inputs.dataset import Dataset
 from spark_ccl.inputs.numbers import parse
 from spark_ccl.inputs.table import Kind
 from spark_ccl.outputs import sheet
+from spark_ccl.saved.memory import Memory
 
 LONGEST_EXAMPLE = 500
 """In characters. A label column may hold whole documents."""
@@ -29,6 +31,18 @@ _TEXT_NAME = re.compile(
 )
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|key|url|path|row)$|^id[\W_])|[a-z](ID|Id)$")
 _SORT_AFTER = 50_000
+_FURTHEST = 10
+_SPARE_STEPS = 2
+"""Examples come from this many times as many steps of distance, since texts can repeat."""
+
+_Far = tuple[float, int, tuple[str, ...]]
+"""A row's distance, cluster and each label."""
+
+
+class FarRow(NamedTuple):
+    cluster: int
+    distance: float
+    label: str
 
 
 @dataclass(frozen=True)
@@ -43,10 +57,12 @@ class StatsPlan:
     labels: list[tuple[str, ...]]
     """Ways to name a row: by a column, or by a file and a row number. The examples pick one."""
     examples: int
+    values: tuple[str, ...] = ()
+    """The columns by which a far row is shown, where there is no label."""
 
     @property
     def columns(self) -> list[str]:
-        names = [self.prediction, self.distance, self.weight, *chain(*self.labels)]
+        names = [self.prediction, self.distance, self.weight, *chain(*self.labels), *self.values]
         return list(dict.fromkeys(name for name in names if name is not None))
 
     def over(self, batches: Iterable[pa.RecordBatch]) -> ClusterStats:
@@ -66,7 +82,8 @@ class ClusterStats:
         # Tables of cluster, distance and each label: the rows that may be among the nearest.
         self._near: list[pa.Table] = []
         self._unsorted = 0
-        self._cutoffs = np.full(plan.k, np.inf)
+        self._cutoffs = np.full(plan.k, np.iinfo(np.int64).max)
+        self._far: list[_Far] = []
 
     def add(self, data: pa.RecordBatch) -> None:
         plan = self.plan
@@ -83,10 +100,12 @@ class ClusterStats:
         self._distances += np.bincount(clusters, weights * distances, plan.k)
         self._squares += np.bincount(clusters, weights * distances**2, plan.k)
         if plan.labels:
-            near = np.flatnonzero(distances <= self._cutoffs[clusters])
+            near = np.flatnonzero(_steps(distances) <= self._cutoffs[clusters])
             texts = [_as_label(data.select(list(label)).take(near)) for label in plan.labels]
             names = [str(at) for at in range(2 + len(texts))]
             self._keep(pa.table([clusters[near], distances[near], *texts], names))
+        if plan.examples and len(data):
+            self._keep_far(data, clusters, distances)
 
     def merge(self, other: ClusterStats) -> ClusterStats:
         self.sizes += other.sizes
@@ -95,7 +114,11 @@ class ClusterStats:
         self._squares += other._squares
         for table in other._near:
             self._keep(table)
+        self._far = _furthest_of([*self._far, *other._far])
         return self
+
+    def memory(self, cosine: bool) -> Memory:
+        return Memory(self.sizes, self.weights, 2 * self._distances if cosine else self._squares)
 
     def cost(self, cosine: bool) -> float:
         return float((self._distances if cosine else self._squares).sum())
@@ -106,36 +129,115 @@ class ClusterStats:
         return self._distances / np.where(self.weights > 0, self.weights, 1)
 
     def examples(self) -> pa.Table | None:
-        """Cluster, distance and the most telling label of the nearest rows, nearest first."""
-        self.trim()
-        if not self._near:
+        """Cluster, distance and the most telling label of the nearest rows, nearest first.
+
+        No cluster shows one label twice.
+        """
+        best = self._best_label()
+        if best is None:
             return None
-        rows, labels = self._near[0], list(map(":".join, self.plan.labels))
-        best = max(range(len(labels)), key=lambda at: _merit(labels[at], rows.column(2 + at)))
-        return rows.select([0, 1, 2 + best]).rename_columns(["cluster", "distance", labels[best]])
+        rows, name = self._near[0], ":".join(self.plan.labels[best])
+        rows = rows.filter(self._first_with_label(rows, best))
+        return rows.select([0, 1, 2 + best]).rename_columns(["cluster", "distance", name])
+
+    def furthest(self) -> list[FarRow]:
+        """With the label of the examples, or else with some of their values."""
+        best = self._best_label() or 0
+        return [FarRow(cluster, distance, labels[best]) for distance, cluster, labels in self._far]
 
     def trim(self) -> ClusterStats:
-        """Forget all but the nearest rows. Labels break ties, so no order of the rows shows."""
+        """Forget the rows that cannot be examples. Labels break ties, so no order of rows shows."""
         if self._near:
             rows = pa.concat_tables(self._near)
             rows = rows.sort_by([(name, "ascending") for name in rows.column_names])
-            clusters, distances = rows.column(0).to_numpy(), rows.column(1).to_numpy()
-            ranks = np.arange(len(rows)) - np.searchsorted(clusters, clusters)
-            last = ranks == self.plan.examples - 1
-            self._cutoffs[clusters[last]] = distances[last]
-            self._near, self._unsorted = [rows.filter(ranks < self.plan.examples)], 0
+            clusters, steps = rows.column(0).to_numpy(), _steps(rows.column(1).to_numpy())
+            leads = _leads(rows)
+            ranks, most = _ranks(clusters, leads), _SPARE_STEPS * self.plan.examples
+            last = ranks == most - 1
+            self._cutoffs[clusters[last]] = steps[last]
+            rows, kept = rows.filter(ranks < most), leads[ranks < most]
+            for label in range(len(self.plan.labels)):
+                kept |= self._first_with_label(rows, label)
+            self._near, self._unsorted = [rows.filter(kept)], 0
         return self
+
+    def _best_label(self) -> int | None:
+        self.trim()
+        if not self._near:
+            return None
+        # Copies of a row would make its text look like a category.
+        rows, names = self._near[0].filter(_leads(self._near[0])), map(":".join, self.plan.labels)
+        merits = [_merit(name, rows.column(2 + at)) for at, name in enumerate(names)]
+        return merits.index(max(merits))
+
+    def _first_with_label(self, rows: pa.Table, label: int) -> np.ndarray:
+        """Which of these sorted rows are their cluster's examples under this label."""
+        clusters, texts = rows.column(0).to_numpy(), rows.column(2 + label)
+        codes = pc.index_in(texts, texts.unique()).to_numpy()
+        first = np.zeros(len(rows), dtype=bool)
+        first[np.unique(clusters.astype(np.int64) << 32 | codes, return_index=True)[1]] = True
+        return first & (_ranks(clusters, first) < self.plan.examples)
+
+    def _keep_far(self, data: pa.RecordBatch, clusters: np.ndarray, distances: np.ndarray) -> None:
+        least = self._far[-1][0] if len(self._far) == _FURTHEST else 0.0
+        far = np.flatnonzero(distances >= least)
+        far = far[distances[far] >= np.unique(distances[far])[-_FURTHEST:].min(initial=np.inf)]
+        labels = [_as_label(data.select(list(label)).take(far)) for label in self.plan.labels]
+        labels = labels or [_as_values(data, self.plan.values, far)]
+        names = [str(at) for at in range(2 + len(labels))]
+        rows = pa.table([clusters[far], distances[far], *labels], names)
+        rows = rows.sort_by([(name, "ascending") for name in [names[1], names[0], *names[2:]]])
+        rows = rows.take(np.unique(rows.column(1).to_numpy(), return_index=True)[1])
+        found = zip(*(column.to_pylist() for column in rows.columns), strict=True)
+        self._far = _furthest_of([*self._far, *((row[1], row[0], row[2:]) for row in found)])
 
     def _keep(self, rows: pa.Table) -> None:
         self._near.append(rows)
         self._unsorted += len(rows)
-        if self._unsorted > max(_SORT_AFTER, self.plan.k * self.plan.examples):
+        if self._unsorted > max(_SORT_AFTER, _SPARE_STEPS * self.plan.k * self.plan.examples):
             self.trim()
+
+
+def _steps(distances: np.ndarray) -> np.ndarray:
+    """Distances cut to three digits, as rising integers. Copies of a row are on one step."""
+    return (distances + 0.0).view(np.int64) >> 42
+
+
+def _leads(rows: pa.Table) -> np.ndarray:
+    """Which of these sorted rows are the first of their cluster on their step."""
+    clusters, steps = rows.column(0).to_numpy(), _steps(rows.column(1).to_numpy())
+    return (np.diff(clusters, prepend=-1) != 0) | (np.diff(steps, prepend=-1) != 0)
+
+
+def _ranks(clusters: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """For sorted rows: the counted ones of the cluster up to here, less one."""
+    totals = np.cumsum(counted)
+    return totals - (totals - counted)[np.searchsorted(clusters, clusters)] - 1
+
+
+def _furthest_of(rows: list[_Far]) -> list[_Far]:
+    """One row for each distance, so that copies of a row do not fill the list."""
+    by_distance = {row[0]: row for row in sorted(rows, reverse=True)}
+    return list(by_distance.values())[:_FURTHEST]
+
+
+def _as_values(data: pa.RecordBatch, names: tuple[str, ...], rows: np.ndarray) -> pa.Array:
+    pieces = [
+        pc.binary_join_element_wise(
+            name, sheet.as_strings(data.column(name).take(rows)).fill_null(""), " "
+        )
+        for name in names
+    ]
+    return (
+        pc.binary_join_element_wise(*pieces, ", ")
+        if pieces
+        else pa.array([""] * len(rows), pa.string())
+    )
 
 
 def label_candidates(dataset: Dataset) -> list[tuple[str, ...]]:
     """The text and id columns that are not clustered, the likeliest to name a row first."""
-    kinds, used = dataset.schema.kinds, set(dataset.features.needed)
+    kinds, used = dataset.schema.field_kinds, {*dataset.features.needed, *dataset.features.sources}
     origin, numeric = dataset.schema.origin, dataset.numeric
     free = [name for name in kinds if name not in used and name not in origin]
     ids = [

@@ -41,6 +41,9 @@ def fit_summary(run: Run, assignments: Assignments, seconds: float) -> bytes:
             "iterations": fit.iterations,
             "converged": fit.converged,
             "cost": fit.cost,
+            "explained": run.quality.explained,
+            "silhouette": run.quality.silhouette,
+            "silhouette_rows": run.quality.draws or fit.rows,
             "method": fit.method,
             "algorithm": fit.algorithm,
             "ccl_size": fit.ccl_size,
@@ -52,9 +55,23 @@ def fit_summary(run: Run, assignments: Assignments, seconds: float) -> bytes:
             },
             "notes": run.warnings,
             "choice": choice and {name: getattr(choice, name) for name in curve},
+            "changes": _changes(run),
             "history": [entry.as_dict() for entry in fit.history],
         }
     )
+
+
+def _changes(run: Run) -> dict[str, object] | None:
+    if run.earlier is None or run.changes is None:
+        return None
+    update = run.earlier.update
+    return {
+        "since": run.earlier.path,
+        **({"decay": update.decay, "freeze": update.freeze} if update else {}),
+        "new_clusters": list(run.changes.new),
+        "grew_most": [each._asdict() for each in run.changes.grown],
+        "moved_most": [each._asdict() for each in run.changes.moved],
+    }
 
 
 def prediction_summary(

@@ -9,13 +9,17 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from spark_ccl.engines.engine import Engine
 from spark_ccl.fitting.drawing import sample
+from spark_ccl.fitting.quality import Assessment
 from spark_ccl.fitting.results import Choice, Fit
 from spark_ccl.inputs.dataset import Dataset
 from spark_ccl.inputs.local import LocalTable
 from spark_ccl.inputs.names import counted
 from spark_ccl.outputs import local
 from spark_ccl.outputs.assignments import Assignments
+from spark_ccl.outputs.changes import Earlier
+from spark_ccl.outputs.checks import check_assignments
 from spark_ccl.outputs.options import OutputOptions
 from spark_ccl.outputs.report.layout import FEW, MOST, CenterMap
 from spark_ccl.outputs.report.page import render
@@ -50,17 +54,19 @@ class Writer:
     _labels: list[tuple[str, ...]] = field(init=False)
     _fitted_rows: int = field(init=False)
     _has_traits: bool = field(init=False)
+    _assessment: Assessment = field(init=False)
     _sample: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         # Now, so that a misspelt name costs no fit.
+        check_assignments(self.dataset, self.options, self.folder)
         name = self.options.label_col
         named: list[tuple[str, ...]] = []
         if name is not None:
-            named.append((self.dataset.schema.named(name, "--label-col"),))
+            named.append((self.dataset.schema.named_field(name, "--label-col"),))
         self._labels = (named or label_candidates(self.dataset)) if self.options.examples else []
 
-    def sample_for_report(self, engine: Any, settings: Settings) -> None:
+    def sample_for_report(self, engine: Engine, settings: Settings) -> None:
         """Take what the report needs of the points, while the engine holds them."""
         features, self._fitted_rows = self.dataset.features, engine.info.rows
         named, few = features.preparation.columns is not None, settings.k <= FEW
@@ -73,7 +79,13 @@ class Writer:
             if named and features.preparation.scales is None:
                 self._warn_of_dominance(self._sample)
 
-    def write_fit(self, settings: Settings, result: Fit, choice: Choice | None) -> str:
+    def assess(self, engine: Engine, result: Fit, fitted_to_rows: bool) -> None:
+        """Take what the silhouette needs of the points, while the engine holds them."""
+        self._assessment = Assessment(engine, result, fitted_to_rows)
+
+    def write_fit(
+        self, settings: Settings, result: Fit, choice: Choice | None, earlier: Earlier | None
+    ) -> str:
         """The sizes and cost of ``result`` are not read: labelling the rows gives those."""
         dataset, folder, k = self.dataset, self.folder, len(result.centers)
         features = dataset.features
@@ -83,10 +95,14 @@ class Writer:
         assignments = Assignments.of(dataset, model, self.options, self.console.warn)
         prediction, distance = assignments.added[:2]
         weight, examples = features.weight, self.options.examples
-        plan = StatsPlan(k, prediction, distance, weight, features.decimal, self._labels, examples)
+        values = features.columns[:_SHORT_VECTOR] if features.vector is None else []
+        shown = tuple(values) if examples and not self._labels else ()
+        plan = StatsPlan(
+            k, prediction, distance, weight, features.decimal, self._labels, examples, shown
+        )
         # What needs only the centers is made while the rows are labelled.
         with ThreadPoolExecutor(1) as meanwhile:
-            model_files = meanwhile.submit(lambda: list(encode_model(model).files()))
+            model_files = meanwhile.submit(lambda: list(encode_model(model).data_files()))
             # A scatter of the rows would show private data too.
             mapped, layout = k > FEW or self._sample is None or not examples, None
             if mapped and k <= MOST:
@@ -94,6 +110,11 @@ class Writer:
             stats = self._write_assignments(assignments, plan)
         assert stats is not None
         result = replace(result, sizes=stats.sizes, cost=stats.cost(settings.cosine))
+        labelled = stats.memory(settings.cosine)
+        if earlier and earlier.update:
+            model = earlier.update.model(result, labelled)
+        else:
+            model = replace(model, memory=labelled)
         used = settings if choice is None else replace(settings, k=choice.best)
         run = Run(
             dataset,
@@ -106,8 +127,10 @@ class Writer:
             self._has_traits,
             self.engine,
             self.console.warnings,
+            self._assessment.quality(labelled),
+            earlier,
         )
-        for name, data in model_files.result():
+        for name, data in [*model_files.result(), encode_model(model).metadata_file()]:
             (folder / "model" / name).write(data)
         (folder / "centers.csv").write(centers_csv(run))
         if run.examples is not None:
@@ -164,10 +187,17 @@ class Writer:
         low, high = int(fit.sizes.min()), int(fit.sizes.max())
         sizes = f"{low:,} to " * (low < high) + counted(high, "row")
         examples = "examples.csv, " * (run.examples is not None)
+        rows = "new row" if run.earlier and run.earlier.update else "row"
+        new = len(run.changes.new) if run.changes else 0
         return (
-            f"{counted(fit.rows, 'row')} in {counted(len(fit.centers), 'cluster')} of {sizes}, "
+            f"{counted(fit.rows, rows)} in {counted(len(fit.centers), 'cluster')} of {sizes}, "
             f"cost {fit.cost:.7g}.\n"
-            f"{run.ending}; {seconds:.1f} s on the {self.engine} engine.\n"
+            + (
+                f"Added {counted(new, 'cluster')}, numbered from {len(fit.centers) - new}.\n"
+                if new
+                else ""
+            )
+            + f"{run.ending}; {seconds:.1f} s on the {self.engine} engine.\n"
             f"Wrote {self.options.output}: assignments/, centers.csv, {examples}model/, "
             "summary.json and report.html."
         )

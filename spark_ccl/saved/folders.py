@@ -24,12 +24,18 @@ class Contents:
 
     def files(self) -> Iterator[tuple[str, bytes]]:
         """Each file's path within the folder, and its bytes."""
+        yield from self.data_files()
+        # Last, so that a folder with metadata is a whole one.
+        yield self.metadata_file()
+
+    def data_files(self) -> Iterator[tuple[str, bytes]]:
         for number, table in enumerate(self.tables):
             sink = pa.BufferOutputStream()
             pq.write_table(table, sink, use_dictionary=False)
             yield f"data/part-{number:05}.parquet", sink.getvalue().to_pybytes()
-        # Last, so that a folder with metadata is a whole one.
-        yield "metadata/part-00000", f"{self.metadata}\n".encode()
+
+    def metadata_file(self) -> tuple[str, bytes]:
+        return "metadata/part-00000", f"{self.metadata}\n".encode()
 
 
 class Folder(Protocol):

@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from spark_ccl.errors import InputError
 from spark_ccl.saved.centers import CenterTables, describe_centers, read_centers
 from spark_ccl.saved.folders import Contents, Folder, LocalFolder
+from spark_ccl.saved.memory import Memory
 from spark_ccl.saved.metadata import decoding, encode_metadata, is_ours, read_metadata
 from spark_ccl.settings import OPTIONS
 
@@ -67,11 +69,18 @@ class SavedModel:
     """The defaults of the other params at the time of the fit."""
     prices: np.ndarray | None = None
     """Shape (k,), of a balanced fit: a row goes where squared distance plus price is least."""
+    memory: Memory | None = None
+    """None in a model of MLlib's, or of a release that could not update one."""
 
 
-def write_model(saved: SavedModel, folder: Path) -> None:
-    """Save to a local folder that is new or empty."""
-    LocalFolder(Path(folder)).write(encode_model(saved))
+def write_model(saved: SavedModel, folder: Path, overwrite: bool = False) -> None:
+    """Save to a local folder that is new or empty, or with ``overwrite`` holds only a model."""
+    folder = Path(folder)
+    names = {each.name for each in folder.iterdir()} if folder.is_dir() else set()
+    is_model = {name for name in names if not name.startswith(".")} == {"data", "metadata"}
+    if is_model and not overwrite:
+        raise InputError(f"{folder} already exists. Choose another folder, or pass overwrite=True.")
+    LocalFolder(folder).write(encode_model(saved), overwrite=is_model)
 
 
 def read_model(folder: Path) -> SavedModel:
@@ -90,6 +99,9 @@ def encode_model(saved: SavedModel) -> Contents:
     }
     if saved.prices is not None:
         fields["prices"] = saved.prices.tolist()
+    if saved.memory is not None:
+        # Labelling does not need it, so the version stays and older releases pass over it.
+        fields["memory"] = saved.memory.encoded()
     metadata = encode_metadata("KMeansModel", fields, version=1 if saved.prices is None else 2)
     return Contents(metadata, CenterTables(saved.centers))
 
@@ -113,7 +125,9 @@ def decode_model(folder: Folder) -> SavedModel:
     with decoding(folder, "its prices"):
         priced = metadata.get("formatVersion", 1) >= 2
         prices = _decode_prices(metadata["prices"], len(centers)) if priced else None
-    return SavedModel(centers, distance, preparation, uid, params, defaults, prices)
+    with decoding(folder, "its clusters' weights"):
+        memory = Memory.decoded(metadata["memory"], len(centers)) if "memory" in metadata else None
+    return SavedModel(centers, distance, preparation, uid, params, defaults, prices, memory)
 
 
 def _decode_prices(values: Any, k: int) -> np.ndarray:

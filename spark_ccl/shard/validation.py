@@ -44,9 +44,9 @@ def from_array(
         if not csr.has_canonical_format:
             csr = csr.copy()
             csr.sum_duplicates()
-        rows = sparse_rows(csr.indptr, csr.indices, _numbers(csr.data, name))
+        rows = sparse_rows(csr.indptr, csr.indices, as_numbers(csr.data, name))
         return validated(rows, csr.shape[1], weights, cosine, naming)
-    values = _numbers(matrix, name)
+    values = as_numbers(matrix, name)
     if values.size == 0 and values.ndim == 1:
         values = values.reshape(0, 0)
     if values.ndim != 2:
@@ -63,11 +63,32 @@ def sparse_rows(starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> 
     )
 
 
-def _numbers(data: Any, name: str) -> np.ndarray:
+def is_array(cell: object) -> bool:
+    """Whether it is an array, a tensor or one of Spark's vectors."""
+    return hasattr(cell, "toArray") or (hasattr(cell, "__array__") and np.ndim(cell) > 0)
+
+
+def _plain(data: Any) -> Any:
+    """NumPy's own array for a tensor or one of Spark's vectors, or for a sequence of arrays."""
+    if hasattr(data, "toArray"):
+        return data.toArray()
+    if hasattr(data, "detach"):
+        tensor = data.detach().cpu()
+        return np.asarray(tensor.float() if "bfloat16" in str(tensor.dtype) else tensor)
+    if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
+        data = data.tolist()
+    if isinstance(data, list | tuple) and data and is_array(data[0]):
+        return [row if isinstance(row, np.ndarray) else _plain(row) for row in data]
+    return data
+
+
+def as_numbers(data: Any, name: str) -> np.ndarray:
     """As they are if the kernels read their type, or else as the narrowest that loses nothing."""
     try:
         array = np.ma.filled(data.astype(float), np.nan) if np.ma.is_masked(data) else data
-        array = np.asarray(array)
+        array = np.asarray(_plain(array))
+        if array.dtype.name == "bfloat16":
+            array = array.astype(np.float32)
         if array.dtype.kind not in "biufO":
             raise TypeError(f"its type is {array.dtype}")
         exact = (each for each in _NARROWEST_FIRST if np.can_cast(array.dtype, each))
@@ -135,7 +156,7 @@ def _bad_value(points: Points, naming: Naming) -> InputError:
 
 
 def _checked_weights(weights: Any, points: Points, naming: Naming) -> np.ndarray:
-    checked = frozen(_numbers(weights, naming.weight_name), np.float64)
+    checked = frozen(as_numbers(weights, naming.weight_name), np.float64)
     if checked.shape != (len(points),):
         raise InputError(
             f"{naming.weight_name} has shape {checked.shape}. "

@@ -74,6 +74,9 @@ class Job:
     def predict(self, model, path, *words, output=None):
         return self.run("predict", "--model", model, "--input", path, *words, output=output)
 
+    def update(self, model, path, *words, output=None):
+        return self.run("update", "--model", model, "--input", path, *words, output=output)
+
     def refusal(self, action, *words, **options):
         """The message of a run that must fail shortly, and leave the folder as it was."""
         before = contents(self.folder)

@@ -44,12 +44,13 @@ def test_a_wrong_flag_is_one_line(words, cause, capsys):
     assert cause in line
 
 
-@pytest.mark.parametrize("command", ["cluster", "predict"])
+@pytest.mark.parametrize("command", ["cluster", "predict", "update"])
 def test_the_help_and_the_manual_cover_every_flag(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     flags = {action.option_strings[0] for action in Parser(command).flags.values()}
-    for text in (capsys.readouterr().out, (ROOT / "docs/command-line.md").read_text()):
+    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    for text in (capsys.readouterr().out, manual):
         assert flags <= set(re.findall(r"--[a-z-]+", text))
 
 
@@ -138,7 +139,7 @@ def test_starting_centers_that_do_not_fit_are_refused(local):
     assert "k-means++" in local.refuses(path, "--init", "kmeans++")
     assert "clustered: z" in local.refuses(path, "--init", local.file("a.csv", "x,y\n1,2\n"))
     assert "has 2 values" in local.refuses(path, "--init", local.file("b.txt", "1.5 2\n"))
-    assert "Set --k to 1" in local.refuses(path, "--init", local.file("c.txt", "1.5 2 3\n"))
+    assert "Set --k to 4" in local.refuses(path, "--init", local.file("c.txt", "1.5 2 3\n" * 4))
 
 
 def test_refine_escapes_a_local_minimum(local):

@@ -47,7 +47,7 @@ def test_the_users_text_stays_text_and_nothing_is_fetched(local):
     page = Page(local.cluster(local.file("<u>.csv", as_csv(names, rows))))
     assert page.tags.count("script") == 1 and not {"u", "link", "img"} & set(page.tags)
     assert page.tags.count("svg") == 4 and not page.attributes & {"src", "href", "onerror"}
-    assert all(name in page.text for name in names) and page.text.count("</template><img") == 9
+    assert all(name in page.text for name in names) and page.text.count("</template><img") == 19
 
 
 def test_a_cluster_is_described_by_the_column_that_sets_it_apart(local):

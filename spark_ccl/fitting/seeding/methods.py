@@ -12,6 +12,7 @@ from spark_ccl.fitting.drawing import distinct_points, generator
 from spark_ccl.fitting.method import Method
 from spark_ccl.fitting.plan import check_scale, make_plan
 from spark_ccl.fitting.results import Progress, Step
+from spark_ccl.fitting.seeding.appending import appended
 from spark_ccl.fitting.seeding.batched import batched
 from spark_ccl.fitting.seeding.evidence import Evidence
 from spark_ccl.fitting.seeding.growth import grow
@@ -27,6 +28,9 @@ def seed(engine: Engine, settings: Settings, progress: Progress) -> tuple[np.nda
     random, evidence = generator(settings.seed), Evidence(engine.info)
     if (given := settings.initial_centers) is not None:
         seeds = _unit(given) if settings.cosine else given
+        seeds = appended(engine, seeds, settings.k, random, progress, settings.cosine)
+        if len(seeds) < settings.k:
+            _warn_of_few(engine, settings, len(seeds))
         return seeds, Method.chosen(engine, settings, seeds)
     progress(Step("seeding", 0, None))
     # Batched seeds are quick and rough, and count on a descent to relocate them.

@@ -14,7 +14,7 @@ import numpy as np
 
 from spark_ccl.fitting.results import Choice
 from spark_ccl.inputs.names import counted, listed
-from spark_ccl.outputs.report import charts
+from spark_ccl.outputs.report import charts, findings
 from spark_ccl.outputs.report.layout import CenterMap, project
 from spark_ccl.outputs.report.table import number, region_words, table
 from spark_ccl.outputs.run import Run
@@ -31,19 +31,25 @@ def render(run: Run, center_map: CenterMap | None) -> str:
     used = ", ".join(f"{name} {value}" for name, value in settings.items() if value is not None)
     picture, clusters, colors = _rows(run) if center_map is None else _centers(run, center_map)
     figures = "".join(_figures(run))
+    changes, furthest = findings.changes(run), findings.furthest(run)
+    room = _PAGE_BYTES - len(picture) - len(f"{figures}{changes}{furthest}".encode())
+    rows = "new row" if run.earlier and run.earlier.update else "row"
     page = files(__package__).joinpath("page.html").read_text("utf-8")
     script = page.partition("<script>")[2].partition("</script>")[0]
     return Template(page).substitute(
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         title=escape(f"{counted(len(fit.centers), 'cluster')} in {source}"),
         lead=escape(
-            f"{counted(fit.rows, 'row')}, {counted(dataset.features.dimensions, 'feature')}. "
+            f"{counted(fit.rows, rows)}, {counted(dataset.features.dimensions, 'feature')}. "
             f"{run.ending}, at a cost of {number(fit.cost)}."
         ),
         notes=_paragraphs(run.warnings, ' class="note"'),
+        quality=findings.quality(run),
+        changes=changes,
+        furthest=furthest,
         picture=picture,
         legend=escape(_legend(run, len(clusters))),
-        table=table(run, clusters, colors, _PAGE_BYTES - len(picture) - len(figures)),
+        table=table(run, clusters, colors, room),
         figures=figures,
         run=_paragraphs([*dataset.lines(), f"Settings: {used}."]),
     )
@@ -91,6 +97,10 @@ def _legend(run: Run, shown: int) -> str:
     cosine, k = run.settings.cosine, len(run.fit.sizes)
     measure = "cosine distance" if cosine else "distance"
     legend = f"Spread is the mean {measure} from a cluster's rows to its center."
+    if k > 1:
+        legend += f" Its neighbour has the nearest other center, at the {measure} in grey."
+    if run.earlier and run.earlier.update:
+        legend += " Rows, spreads and examples are those of the new rows alone."
     if run.has_traits:
         legend += " A column's average in the cluster is in bold, and over all rows in grey."
         legend += " Under cosine, each row is first scaled to length 1." * cosine

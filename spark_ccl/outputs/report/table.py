@@ -12,7 +12,9 @@ import numpy as np
 
 from spark_ccl.inputs.names import printable
 from spark_ccl.outputs.run import Run
-from spark_ccl.outputs.stats import LONGEST_EXAMPLE, is_prose
+from spark_ccl.outputs.stats import LONGEST_EXAMPLE
+from spark_ccl.shard.nearest import Nearest, distances_of, unit_rows
+from spark_ccl.shard.points import as_points
 
 _SHOWN_AT_FIRST = 50
 _TRAITS = 3
@@ -33,14 +35,15 @@ def table(run: Run, clusters: np.ndarray, colors: list[str], budget: int) -> str
 
     Most rows wait in a template, which a browser parses but does not lay out.
     """
-    sizes, spreads, texts = run.fit.sizes, run.stats.spreads, _texts(run)
-    marks = _traits(run, clusters) if run.has_traits else [[] for _ in clusters]
+    sizes, spreads, texts = run.fit.sizes, run.stats.spreads, example_texts(run)
+    marks = traits(run, clusters) if run.has_traits else [[] for _ in clusters]
+    beside = _neighbours(run, clusters)
     share = 100 / sizes.sum()
     rows = [
         _Row(
             f'<tr><td><i style="background:{colors[at]}"></i>{clusters[at]}'
             f"<td>{sizes[clusters[at]]:,}<td>{sizes[clusters[at]] * share:.3g}%"
-            f"<td>{number(spreads[clusters[at]])}",
+            f"<td>{number(spreads[clusters[at]])}{beside[at]}",
             marks[at],
             texts.get(clusters[at], []),
         )
@@ -49,12 +52,13 @@ def table(run: Run, clusters: np.ndarray, colors: list[str], budget: int) -> str
     lines = _fitted(rows, run.has_traits, run.examples is not None, budget)
     head = '<th data-by="0"><button>cluster</button><th data-by="1" aria-sort="descending">'
     head += '<button>rows</button><th>share<th data-by="3"><button>spread</button>'
+    head += "<th>neighbour" * (len(sizes) > 1)
     if run.has_traits:
         head += '<th class="text">furthest from the average'
     if run.examples is not None:
         head += f'<th class="text">{escape(run.examples.column_names[2])} nearest the center'
     # Ids and single words go on one line.
-    style = "" if run.examples is None or is_prose(run.examples.column(2)) else ' class="brief"'
+    style = "" if run.examples is None or run.shows_prose else ' class="brief"'
     return (
         f"<table{style}><thead><tr>{head}<tbody>{''.join(lines[:_SHOWN_AT_FIRST])}</table>"
         f"<template>{''.join(lines[_SHOWN_AT_FIRST:])}</template>"
@@ -73,7 +77,7 @@ def region_words(run: Run, regions: list[np.ndarray]) -> list[list[str]]:
             [f"{_arrow(gap[at])} {names[at]}" for at in best if abs(gap[at]) >= _NOTABLE]
             for gap, best in zip(gaps, ranked, strict=True)
         ]
-    texts = _texts(run)
+    texts = example_texts(run)
     counts = [
         Counter(
             word
@@ -102,13 +106,30 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
-def _fitted(rows: list[_Row], traits: bool, examples: bool, budget: int) -> list[str]:
+def link(cluster: int) -> str:
+    """A click on it finds the cluster in the table."""
+    return f"<a>#{cluster}</a>"
+
+
+def _neighbours(run: Run, clusters: np.ndarray) -> list[str]:
+    """For each of these clusters, a cell with the nearest other center and its distance."""
+    centers, cosine = run.fit.centers, run.settings.cosine
+    if len(centers) < 2:
+        return [""] * len(clusters)
+    centers = unit_rows(centers) if cosine else centers
+    found, squared = Nearest(centers).several(as_points(centers[clusters]), 2)
+    other = np.arange(len(clusters)), (found[:, 0] == clusters).astype(np.int64)
+    pairs = zip(found[other].tolist(), distances_of(squared[other], cosine).tolist(), strict=True)
+    return [f"<td>{link(cluster)} <small>{number(gap)}</small>" for cluster, gap in pairs]
+
+
+def _fitted(rows: list[_Row], marks: bool, examples: bool, budget: int) -> list[str]:
     """Shorter examples, then fewer examples and traits, until the rows fit."""
     length, count = LONGEST_EXAMPLE, max(_TRAITS, *(len(row.examples) for row in rows))
     while True:
         lines = [
             row.figures
-            + (f'<td class="text">{"".join(row.traits[:count]) or "Close to the average"}' * traits)
+            + (f'<td class="text">{"".join(row.traits[:count]) or "Close to the average"}' * marks)
             + ('<td class="text">' + _paragraphs(row.examples[:count], length)) * examples
             for row in rows
         ]
@@ -124,14 +145,14 @@ def _fitted(rows: list[_Row], traits: bool, examples: bool, budget: int) -> list
 
 
 def _paragraphs(texts: list[str], length: int) -> str:
-    return "".join("<p>" + escape(_cut(text, length), quote=False) for text in texts)
+    return "".join("<p>" + escape(cut(text, length), quote=False) for text in texts)
 
 
-def _cut(text: str, length: int) -> str:
+def cut(text: str, length: int) -> str:
     return text if len(text) < length else text[: length - 1] + "…"
 
 
-def _texts(run: Run) -> dict[int, list[str]]:
+def example_texts(run: Run) -> dict[int, list[str]]:
     texts: dict[int, list[str]] = {}
     if run.examples is not None:
         clusters, _, labels = (column.to_pylist() for column in run.examples.columns)
@@ -140,14 +161,14 @@ def _texts(run: Run) -> dict[int, list[str]]:
     return texts
 
 
-def _traits(run: Run, clusters: np.ndarray) -> list[list[str]]:
+def traits(run: Run, clusters: np.ndarray) -> list[list[str]]:
     """For each of these clusters, the columns on which it is furthest from the whole."""
     features, means = run.dataset.features, run.means[clusters]
     names, overall = features.names, features.preparation.restore(run.overall)
     return [
         [
             f'<span><b class="{"high" if gap[at] > 0 else "low"}">{_arrow(gap[at])}</b> '
-            f"{escape(_cut(names[at], 60))} <b>{number(value[at])}</b> "
+            f"{escape(cut(names[at], 60))} <b>{number(value[at])}</b> "
             f"<small>{number(overall[at])}</small></span>"
             for at in best
             if abs(gap[at]) >= _NOTABLE

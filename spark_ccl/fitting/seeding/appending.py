@@ -1,0 +1,99 @@
+"""More centers after given ones, where they lower the cost most.
+
+Several times too many candidates are drawn by squared distance, and each becomes the mean of the
+points that it wins. The least useful then leave one by one: a candidate merges with another, or
+gives its points back to a given center, whichever raises the cost less.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spark_ccl.engines.engine import Engine
+from spark_ccl.fitting.centers import neighbours, rising
+from spark_ccl.fitting.drawing import draw
+from spark_ccl.fitting.results import Progress, Step
+from spark_ccl.fitting.seeding.merging import Cells
+from spark_ccl.fitting.seeding.plusplus import plus_plus
+from spark_ccl.shard.nearest import Nearest, unit_rows
+from spark_ccl.shard.points import as_points
+from spark_ccl.shard.sampling import Cover, Odds
+
+_OVERSAMPLING = 3
+_SPARE = 64
+_STEPS = 3
+_NEIGHBOURS = 4
+_PACE = 0.4
+"""A wave removes at most this share of the candidates that have to go."""
+_MOST_VALUES = 15_000_000
+"""Of the candidates. With more, k-means++ needs less of the driver's memory."""
+
+
+def appended(
+    engine: Engine,
+    given: np.ndarray,
+    k: int,
+    random: np.random.Generator,
+    progress: Progress,
+    cosine: bool = False,
+    toll: float = 0.0,
+) -> np.ndarray:
+    """k centers that begin with ``given``; fewer if the points run out.
+
+    ``toll`` is a squared distance that is charged for each point which a new center takes.
+    """
+    info, had = engine.info, len(given)
+    if k <= had:
+        return given
+    wanted = int(_OVERSAMPLING * min(k - had, info.rows)) + _SPARE
+    too_many = wanted * info.dimensions > _MOST_VALUES
+    if too_many or 8 * (had + wanted) * info.dimensions > engine.limit.bytes:
+        return plus_plus(engine, k, random, progress, given)
+    cover = Cover().plus(as_points(given).in_layout(info.sparse))
+    for step in range(_STEPS):
+        progress(Step("seeding", step, _STEPS))
+        drawn = draw(engine, Odds(cover), -(-wanted // _STEPS), random)
+        if drawn is None:
+            break
+        cover = cover.plus(drawn.points)
+    if len(cover) <= k:
+        seeds = np.concatenate([given, *(batch.seeds.dense_rows() for batch in cover.batches[1:])])
+        return plus_plus(engine, k, random, progress, seeds)
+    cells = Cells.of(engine, cover, cosine)
+    kept = _thinned(cells.means[had:], cells.weights[had:], Nearest(given), k - had, toll)
+    return np.concatenate([given, unit_rows(kept) if cosine else kept])
+
+
+def _thinned(
+    means: np.ndarray, weights: np.ndarray, given: Nearest, count: int, toll: float
+) -> np.ndarray:
+    """In waves, in each of which a candidate takes part in at most one removal."""
+    to_given = given(as_points(means))[1]
+    while len(means) > count:
+        ids, squared = neighbours(means, means, min(_NEIGHBOURS + 1, len(means)))
+        leaving, staying = np.repeat(np.arange(len(means)), ids.shape[1]), ids.reshape(-1)
+        mass = weights[leaving] + weights[staying]
+        shares = weights[leaving] / np.where(mass > 0, mass, 1)
+        # Ward's rule. A candidate's pair with itself stands for going back to a given center.
+        costs = squared.reshape(-1) * weights[staying] * shares
+        costs = np.where(leaving == staying, (weights * (to_given - toll))[leaving], costs)
+        chosen = _disjoint(leaving, staying, rising(costs), int(_PACE * (len(means) - count)) + 1)
+        leaving, staying, shares, mass = (each[chosen] for each in (leaving, staying, shares, mass))
+        means[staying] += (means[leaving] - means[staying]) * shares[:, None]
+        weights[staying] = mass
+        if len(merged := staying[staying != leaving]):
+            to_given[merged] = given(as_points(means[merged]))[1]
+        means, weights, to_given = (np.delete(a, leaving, 0) for a in (means, weights, to_given))
+    return means
+
+
+def _disjoint(first: np.ndarray, second: np.ndarray, order: np.ndarray, most: int) -> list[int]:
+    """Up to ``most`` pairs with no candidate in common, from among the first in ``order``."""
+    busy: set[int] = set()
+    chosen: list[int] = []
+    for at in order[: 3 * most].tolist():
+        pair = int(first[at]), int(second[at])
+        if busy.isdisjoint(pair) and len(chosen) < most:
+            chosen.append(at)
+            busy.update(pair)
+    return chosen

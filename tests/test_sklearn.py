@@ -1,0 +1,103 @@
+"""``spark_ccl.sklearn.KMeans`` beside scikit-learn's own."""
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from sklearn.cluster import KMeans as Theirs
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import spark_ccl
+from spark_ccl.sklearn import KMeans
+from tests import oracle
+
+POINTS = oracle.blobs(900, 5, 6)
+UNIFORM = np.random.default_rng(0).random((900, 3))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_it_passes_scikit_learns_checks():
+    estimator = KMeans(3, n_init=2)
+    if not hasattr(Theirs, "__sklearn_tags__"):
+        for _, check in check_estimator(estimator, generate_only=True):
+            if "sample_weights_invariance" not in str(check):
+                check(estimator)
+        return
+    results = check_estimator(estimator, on_fail=None)
+    failed = {each["check_name"] for each in results if each["status"] == "failed"}
+    assert len(results) > 50
+    assert {name for name in failed if "sample_weight_equivalence" not in name} == set()
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csr_matrix])
+@pytest.mark.parametrize("tol", [0, 1e-2])
+def test_from_the_same_centers_everything_equals_scikit_learns(tol, layout):
+    weights, rows = np.random.default_rng(1).random(900), layout(UNIFORM)
+    ours, theirs = (
+        kind(8, init=UNIFORM[:8], n_init=1, tol=tol).fit(rows, sample_weight=weights)
+        for kind in (KMeans, Theirs)
+    )
+    np.testing.assert_allclose(ours.cluster_centers_, theirs.cluster_centers_)
+    np.testing.assert_array_equal(ours.labels_, theirs.labels_)
+    assert (ours.n_iter_, ours.inertia_) == (theirs.n_iter_, pytest.approx(theirs.inertia_))
+    np.testing.assert_array_equal(ours.predict(rows * 2), theirs.predict(rows * 2))
+    np.testing.assert_allclose(ours.transform(rows), theirs.transform(rows))
+    score = theirs.score(rows, sample_weight=weights)
+    assert ours.score(rows, sample_weight=weights) == pytest.approx(score)
+
+
+def test_n_init_keeps_the_best_of_the_starts_that_random_state_gives():
+    random = np.random.RandomState(4)
+    singles = [KMeans(20, random_state=random).fit(UNIFORM).inertia_ for _ in range(4)]
+    assert len(set(singles)) == 4
+    assert KMeans(20, n_init=4, random_state=4).fit(UNIFORM).inertia_ == min(singles)
+
+
+def test_an_empty_cluster_gets_a_new_place_and_too_few_rows_a_warning():
+    far = np.vstack([UNIFORM[:2], [[50, 50, 50]]])
+    assert set(KMeans(3, init=far).fit_predict(UNIFORM)) == {0, 1, 2}
+    with pytest.warns(ConvergenceWarning, match=r"clusters \(2\) found"):
+        assert KMeans(3).fit(UNIFORM[[0, 1, 1, 0]]).cluster_centers_.shape == (3, 3)
+
+
+def test_it_works_in_a_pipeline_a_grid_search_and_joblib(tmp_path):
+    frame = pd.DataFrame(POINTS, columns=list("abcde"))
+    pipeline = make_pipeline(StandardScaler(), KMeans(random_state=0))
+    search = GridSearchCV(pipeline.set_output(transform="pandas"), {"kmeans__n_clusters": [2, 6]})
+    joblib.dump(search.fit(frame).best_estimator_, tmp_path / "best")
+    best = joblib.load(tmp_path / "best")
+    assert list(best.transform(frame)) == [f"kmeans{at}" for at in range(6)]
+    np.testing.assert_array_equal(best.predict(frame), best[-1].labels_)
+    best[-1].result_.save(tmp_path / "model")
+    assert spark_ccl.load(tmp_path / "model").columns == list("abcde")
+
+
+def test_centers_that_the_user_sets_are_used():
+    model = KMeans(3, random_state=0).fit(UNIFORM.astype(np.float32))
+    assert model.cluster_centers_.dtype == np.float32
+    model.cluster_centers_ = model.cluster_centers_[::-1]
+    np.testing.assert_array_equal(model.predict(UNIFORM), 2 - model.labels_)
+
+
+def test_partial_fit_gives_the_means_of_all_batches_and_can_grow():
+    corners = 100 * np.eye(3)
+    rows = corners[np.arange(900) % 3] + UNIFORM
+    model = KMeans(3, init=corners)
+    for batch in np.split(rows, 3):
+        model.partial_fit(batch)
+    means = [rows[at::3].mean(axis=0) for at in range(3)]
+    np.testing.assert_allclose(model.cluster_centers_, means)
+    model.set_params(n_clusters=4).partial_fit(UNIFORM - 100)
+    np.testing.assert_allclose(model.cluster_centers_, [*means, UNIFORM.mean(axis=0) - 100])
+
+
+def test_the_spark_class_points_here():
+    with pytest.raises(ValueError, match=r"ndarray.*spark_ccl\.sklearn\.KMeans"):
+        spark_ccl.KMeans().fit(POINTS)
+    with pytest.raises(TypeError, match=r"spark_ccl\.sklearn\.KMeans"):
+        spark_ccl.KMeans(n_clusters=3)
