@@ -55,7 +55,8 @@ def earlier_results(schema: Schema) -> dict[str, str]:
 
     They are known by their order, so a table's own ``distance`` is not among them.
     """
-    names, found = list(schema.kinds), {}
+    names = list(schema.kinds)
+    found: dict[str, str] = {}
     for at, pair in enumerate(pairwise(names)):
         if list(map(_stem, pair)) == ["prediction", "distance"]:
             lists = names[at + 2 : at + 4]

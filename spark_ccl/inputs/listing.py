@@ -7,11 +7,10 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 from spark_ccl.errors import InputError
 from spark_ccl.inputs.files import OnDisk, Part, counting_order, no_such_input
-from spark_ccl.inputs.logged import current_files
+from spark_ccl.inputs.logged import LocalFolders, current_files
 
 _DESCRIPTIONS = re.compile(r"(?i)(readme|licen[cs]e)(\.\w+)?|.*\.md|thumbs\.db")
 _HUGGING_FACE = re.compile(r"state\.json|dataset_(info|infos|dict)\.json|cache-\w+\.arrow")
@@ -76,18 +75,9 @@ def local_files(source: str, path: str) -> Files:
     folders = {folder: _real(folder) for folder in set(map(os.path.dirname, found))}
     real = {file: f"{folders[os.path.dirname(file)]}/{_name(file)}" for file in found}
     root = real.get(path) or _real(path)
-    current = set(current_files(source, root, list(real.values()), _LocalFolders()))
+    current = set(current_files(source, root, list(real.values()), LocalFolders()))
     paths = [file for file in found if real[file] in current]
     return Files.of(source, paths, lambda file: OnDisk(Part(file)).head(), path)
-
-
-class _LocalFolders:
-    def holds(self, folder: str, patterns: list[str]) -> bool:
-        return any(glob.glob(f"{glob.escape(folder)}/{pattern}") for pattern in patterns)
-
-    def texts(self, folder: str) -> dict[str, str]:
-        files = (file for file in Path(folder).iterdir() if file.name[0].isdigit())
-        return {file.name: file.read_text("utf-8", "replace") for file in files}
 
 
 def _with_slashes(path: str) -> str:

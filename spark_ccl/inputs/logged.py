@@ -6,14 +6,17 @@ files is refused. A streaming sink's log is only a list of files, and is followe
 
 from __future__ import annotations
 
+import glob
 import json
+import os
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Protocol
 
 from spark_ccl.errors import InputError
 
-_DELTA, _HUDI, _SINK = "_delta_log", ".hoodie", "_spark_metadata"
+_DELTA, _HUDI, SINK_LOG = "_delta_log", ".hoodie", "_spark_metadata"
 _ICEBERG = "metadata/*.metadata.json*"
 _TABLES = {
     _DELTA: ("a Delta table", "delta"),
@@ -29,8 +32,8 @@ class Folders(Protocol):
     def holds(self, folder: str, patterns: list[str]) -> bool:
         """Whether any of the globs matches something in the folder."""
 
-    def texts(self, folder: str) -> dict[str, str]:
-        """The contents of the folder's files, by name."""
+    def committed(self, folder: str) -> set[str]:
+        """The names of the files in a sink's log. They are unique, and survive a move."""
 
 
 def current_files(source: str, root: str, paths: list[str], folders: Folders) -> list[str]:
@@ -39,7 +42,7 @@ def current_files(source: str, root: str, paths: list[str], folders: Folders) ->
         return paths
     for folder in _possible_tops(root, paths):
         inside = [path for path in paths if path.startswith(f"{folder}/")]
-        marks = [_SINK]
+        marks = [SINK_LOG]
         if not inside or any(path.endswith(_TABLE_FILES) for path in inside):
             marks += _TABLES
         if not folders.holds(folder, marks):
@@ -47,8 +50,8 @@ def current_files(source: str, root: str, paths: list[str], folders: Folders) ->
         mark = next((each for each in reversed(marks) if folders.holds(folder, [each])), None)
         if mark in _TABLES:
             raise _refusal(source, folder, root, *_TABLES[mark])
-        if mark == _SINK:
-            committed = _committed(folder, folders.texts(f"{folder}/{_SINK}"))
+        if mark == SINK_LOG:
+            committed = folders.committed(folder)
             stray = {path for path in inside if path.rpartition("/")[2] not in committed}
             paths = [path for path in paths if path not in stray]
     return paths
@@ -77,8 +80,15 @@ def _above(path: str) -> Iterator[str]:
             return
 
 
-def _committed(folder: str, logs: dict[str, str]) -> set[str]:
-    """The names of the files in a sink's log. They are unique, and survive a move of the folder."""
+class LocalFolders:
+    def holds(self, folder: str, patterns: list[str]) -> bool:
+        return any(glob.glob(f"{glob.escape(folder)}/{pattern}") for pattern in patterns)
+
+    def committed(self, folder: str) -> set[str]:
+        return _in_log(folder, os.listdir(f"{folder}/{SINK_LOG}"))
+
+
+def _in_log(folder: str, logs: list[str]) -> set[str]:
     batches = {
         int(found[1]): name for name in logs if (found := re.fullmatch(r"(\d+)(\.compact)?", name))
     }
@@ -87,7 +97,7 @@ def _committed(folder: str, logs: dict[str, str]) -> set[str]:
     names: set[str] = set()
     for name in (batches[at] for at in sorted(batches) if at >= start):
         try:
-            version, *entries = logs[name].splitlines()
+            version, *entries = Path(folder, SINK_LOG, name).read_text("utf-8").splitlines()
             if version != "v1":
                 raise ValueError(version)
             for entry in map(json.loads, filter(None, entries)):
@@ -95,9 +105,9 @@ def _committed(folder: str, logs: dict[str, str]) -> set[str]:
                 change(entry["path"].rpartition("/")[2])
         except (ValueError, KeyError, AttributeError, RecursionError):
             raise InputError(
-                f"{folder} was written by a streaming query, but its log {_SINK}/{name} cannot be "
+                f"{folder} was written by a streaming query, but its log {SINK_LOG}/{name} cannot be "
                 "read. Read the folder with Spark and save it again, or if all its files belong to "
-                f"the table, remove {_SINK}."
+                f"the table, remove {SINK_LOG}."
             ) from None
     return names
 

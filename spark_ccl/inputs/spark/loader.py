@@ -32,7 +32,7 @@ from spark_ccl.inputs.files import (
 from spark_ccl.inputs.formats.format import Extent, Format
 from spark_ccl.inputs.formats.registry import format_of, named
 from spark_ccl.inputs.listing import Files, local_files
-from spark_ccl.inputs.logged import current_files
+from spark_ccl.inputs.logged import SINK_LOG, current_files
 from spark_ccl.inputs.rows import FileRows
 from spark_ccl.inputs.source import Source
 from spark_ccl.inputs.spark import locations, tasks
@@ -122,9 +122,12 @@ class SparkLoader:
 
     def _elsewhere(self, source: Source) -> SparkTable:
         path = self._pattern(source.name)
-        uris = {shown(uri): escaped(unquote(uri)) for uri in self._listing(path, source.name)}
         root = shown(re.sub(r"\\(.)", r"\1", path).replace("%", "%25"))
-        current = current_files(source.name, root, sorted(uris), SparkFolders(self._session))
+        folders = SparkFolders(self._session)
+        # A sink's log has the paths that its files were written to, and they may have moved since.
+        listed = f"{path}/*" if folders.holds(root, [SINK_LOG]) else path
+        uris = {shown(uri): escaped(unquote(uri)) for uri in self._listing(listed, source.name)}
+        current = current_files(source.name, root, sorted(uris), folders)
         files = Files.of(source.name, current, cache(lambda file: self._head(uris[file])), root)
         # Spark's own writers can leave a first file with no bytes, which shows no format.
         while (
@@ -132,7 +135,7 @@ class SparkLoader:
         ):
             del files.paths[0]
         format = format_of(files, source)(files, source)
-        paths = [path] if len(files.paths) == len(uris) else [uris[file] for file in files.paths]
+        paths = [listed] if len(files.paths) == len(uris) else [uris[file] for file in files.paths]
         if format.name in ("parquet", "orc") and not is_compressed(files.paths[0]):
             try:
                 reader = self._session.read.format(format.name).option("mergeSchema", True)

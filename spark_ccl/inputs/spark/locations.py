@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
+from urllib.parse import unquote
 
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
@@ -48,6 +49,11 @@ def escaped(path: str) -> str:
     return re.sub(r"([\[\]{}*?\\])", r"\\\1", path)
 
 
+def _uri(folder: str) -> str:
+    """Listed files are shown with their scheme, unless that is ``file:``."""
+    return escaped(f"file:{folder}" if folder.startswith("/") else folder)
+
+
 class SparkFolders:
     """The ``Folders`` of inputs/logged.py, through DataFrames alone, as Spark Connect requires."""
 
@@ -58,16 +64,13 @@ class SparkFolders:
         reader = self._session.read.format("binaryFile")
         try:
             # Spark checks that a glob matches before it passes over hidden names.
-            return bool(reader.load(f"{escaped(folder)}/{{{','.join(patterns)}}}").columns)
+            # Given one path alone, it would log a stack trace from looking for a sink's log there.
+            return bool(reader.load([f"{_uri(folder)}/{{{','.join(patterns)}}}"] * 2).columns)
         except (PySparkException, Py4JError):
             # Besides matching nothing, a folder above the input may be closed to this user.
             return False
 
-    def texts(self, folder: str) -> dict[str, str]:
-        if not self.holds(folder, ["[0-9]*"]):
-            return {}
-        files = self._session.read.format("binaryFile").load(f"{escaped(folder)}/[0-9]*")
-        rows = files.select("path", "content").collect()
-        return {
-            path.rpartition("/")[2]: bytes(data).decode("utf-8", "replace") for path, data in rows
-        }
+    def committed(self, folder: str) -> set[str]:
+        # Given the sink's own folder, Spark lists what the log names.
+        files = self._session.read.format("binaryFile").load(_uri(folder)).inputFiles()
+        return {unquote(uri).rpartition("/")[2] for uri in files}

@@ -1,0 +1,123 @@
+"""Clients that lack what a Linux driver has: Py4J, Unix's modules, or the cluster's disks."""
+
+import importlib.metadata
+import os
+import pickle
+import shutil
+import socket
+import subprocess
+import sys
+import sysconfig
+import time
+import venv
+from pathlib import Path
+
+import pytest
+
+from spark_ccl.engines.files import PartitionWriter
+from spark_ccl.shard.validation import from_array
+from tests.cli.running import ROOT, Output, as_csv, blobs
+
+POINTS = blobs()
+EVERY_MODULE = """
+import importlib, pkgutil, sys
+import pyspark.ml, pyspark.sql
+sys.modules.update(dict.fromkeys(["fcntl", "resource", "pwd", "grp", "termios"]))
+import spark_ccl
+for module in pkgutil.walk_packages(spark_ccl.__path__, "spark_ccl."):
+    if not module.name.endswith("__main__"):
+        importlib.import_module(module.name)
+"""
+ESTIMATOR = """
+import importlib.util, sys
+assert importlib.util.find_spec("py4j") is None
+from pyspark.sql import SparkSession
+from spark_ccl import KMeans, KMeansModel
+spark = SparkSession.builder.getOrCreate()
+df = spark.createDataFrame([([x],) for x in (0.0, 1.0, 8.0, 10.0)], "features array<double>")
+KMeans(k=2, checkpointDir=f"file:{sys.argv[1]}/saved").fit(df).save(f"{sys.argv[1]}/model")
+model = KMeansModel.load(f"{sys.argv[1]}/model")
+print(*(model.clusterCenters()[row.prediction][0] for row in model.transform(df).collect()))
+"""
+
+
+def test_every_module_imports_without_those_of_unix():
+    subprocess.run([sys.executable, "-c", EVERY_MODULE], cwd=ROOT, check=True)
+
+
+def test_what_executors_report_holds_no_path_of_their_operating_system(tmp_path):
+    writer = PartitionWriter(tmp_path, 1 << 20)
+    writer.append(from_array(POINTS))
+    assert b"pathlib" not in pickle.dumps(writer.finish())
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    """The address of a Spark Connect server in a process of its own."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    settings = {"ui.enabled": "false", "connect.grpc.binding.address": "127.0.0.1"}
+    settings |= {"connect.grpc.binding.port": port, "sql.shuffle.partitions": 2}
+    command = ["spark-submit", "--master", "local[2]"]
+    command += [f"--conf=spark.{name}={value}" for name, value in settings.items()]
+    command += ["--class", "org.apache.spark.sql.connect.service.SparkConnectServer"]
+    folder = tmp_path_factory.mktemp("server")
+    with open(folder / "log", "w") as log:
+        process = subprocess.Popen([*command, "spark-internal"], cwd=folder, stderr=log)
+    try:
+        while process.poll() is None:
+            with socket.socket() as knock:
+                if knock.connect_ex(("127.0.0.1", port)) == 0:
+                    break
+            time.sleep(0.5)
+        assert process.poll() is None, (folder / "log").read_text()
+        yield f"sc://127.0.0.1:{port}"
+    finally:
+        process.terminate()
+        process.wait()
+
+
+@pytest.fixture(scope="module")
+def client(server, tmp_path_factory):
+    """Runs a Python that has this one's libraries, but pyspark-client for pyspark and Py4J."""
+    folder = tmp_path_factory.mktemp("client")
+    venv.create(folder)
+    packages = next(folder.glob("lib/*/site-packages"))
+    for each in Path(sysconfig.get_path("purelib")).iterdir():
+        if not each.name.startswith(("pyspark", "py4j")):
+            (packages / each.name).symlink_to(each)
+    wanted = f"pyspark-client=={importlib.metadata.version('pyspark')}"
+    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-compile"]
+    subprocess.run([*install, "--target", packages, wanted], check=True)
+
+    def run(*words, before=()):
+        command = [*before, folder / "bin" / "python", *words]
+        environment = {**os.environ, "SPARK_REMOTE": server}
+        return subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, text=True)
+
+    return run
+
+
+@pytest.mark.slow
+def test_the_estimator_and_the_job_need_only_pyspark_client(client, tmp_path):
+    done = client("-c", ESTIMATOR, tmp_path)
+    assert done.stdout.split() == ["0.5", "0.5", "9.0", "9.0"], done.stderr
+    (path := tmp_path / "in.csv").write_text(as_csv(list("xyz"), POINTS))
+    done = client(
+        "-m", "spark_ccl", "cluster", "--input", path, "--output", tmp_path / "out", "--k=3"
+    )
+    assert "on the spark engine" in done.stdout, done.stderr
+    Output(tmp_path / "out").assert_true_for(POINTS)
+
+
+@pytest.mark.slow
+def test_an_output_that_executors_do_not_share_is_refused_before_the_fit(client, tmp_path):
+    if not shutil.which("unshare") or subprocess.run(["unshare", "-m", "true"]).returncode:
+        pytest.skip("A private mount needs more rights")
+    (path := tmp_path / "in.csv").write_text(as_csv(list("xyz"), POINTS))
+    (own := tmp_path / "own").mkdir()
+    private = ["unshare", "-m", "sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', own]
+    words = ["cluster", "--input", path, "--output", own / "out", "--k=3"]
+    done = client("-m", "spark_ccl", *words, before=private)
+    assert done.returncode == 2 and "executors do not share --output" in done.stderr, done.stderr
+    assert "round" not in done.stderr
