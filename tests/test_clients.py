@@ -39,6 +39,24 @@ KMeans(k=2, checkpointDir=f"file:{sys.argv[1]}/saved").fit(df).save(f"{sys.argv[
 model = KMeansModel.load(f"{sys.argv[1]}/model")
 print(*(model.clusterCenters()[row.prediction][0] for row in model.transform(df).collect()))
 """
+SAVING = """
+import sys
+import numpy as np
+from pyspark.sql import SparkSession
+from spark_ccl.ml.connect_folder import ConnectFolder
+from spark_ccl.saved.model import SavedModel, decode_model, encode_model
+from spark_ccl.storage.connect import ConnectFile
+spark, random = SparkSession.builder.getOrCreate(), np.random.default_rng(0)
+file, folder = ConnectFile(spark, f"{sys.argv[1]}/saved"), ConnectFolder(spark, f"{sys.argv[1]}/m")
+file.write(data := random.bytes(8 << 20))
+folder.write(encode_model(SavedModel(centers := random.random((500, 500)), "euclidean")), False)
+assert file.read() == data and (decode_model(folder).centers == centers).all()
+"""
+SENDING = """
+import os
+from pyspark.sql import SparkSession
+SparkSession.builder.getOrCreate().createDataFrame([(os.urandom(8 << 20),)], "data binary").count()
+"""
 
 
 def test_every_module_imports_without_those_of_unix():
@@ -53,11 +71,15 @@ def test_what_executors_report_holds_no_path_of_their_operating_system(tmp_path)
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
-    """The address of a Spark Connect server in a process of its own."""
+    """The address and the log of a Spark Connect server in a process of its own."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     settings = {"ui.enabled": "false", "connect.grpc.binding.address": "127.0.0.1"}
-    settings |= {"connect.grpc.binding.port": port, "sql.shuffle.partitions": 2}
+    settings |= {
+        "connect.grpc.binding.port": port,
+        "sql.shuffle.partitions": 2,
+        "log.level": "INFO",
+    }
     command = ["spark-submit", "--master", "local[2]"]
     command += [f"--conf=spark.{name}={value}" for name, value in settings.items()]
     command += ["--class", "org.apache.spark.sql.connect.service.SparkConnectServer"]
@@ -71,7 +93,7 @@ def server(tmp_path_factory):
                     break
             time.sleep(0.5)
         assert process.poll() is None, (folder / "log").read_text()
-        yield f"sc://127.0.0.1:{port}"
+        yield f"sc://127.0.0.1:{port}", folder / "log"
     finally:
         process.terminate()
         process.wait()
@@ -92,7 +114,7 @@ def client(server, tmp_path_factory):
 
     def run(*words, before=()):
         command = [*before, folder / "bin" / "python", *words]
-        environment = {**os.environ, "SPARK_REMOTE": server}
+        environment = {**os.environ, "SPARK_REMOTE": server[0]}
         return subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, text=True)
 
     return run
@@ -108,6 +130,18 @@ def test_the_estimator_and_the_job_need_only_pyspark_client(client, tmp_path):
     )
     assert "on the spark engine" in done.stdout, done.stderr
     Output(tmp_path / "out").assert_true_for(POINTS)
+
+
+@pytest.mark.slow
+def test_checkpoints_and_models_leave_nothing_in_the_servers_cache(server, client, tmp_path):
+    def cached_by(script):
+        before = server[1].read_text().count("Block cache_")
+        done = client("-c", script, tmp_path)
+        assert done.returncode == 0, done.stderr
+        return server[1].read_text().count("Block cache_") - before
+
+    assert cached_by(SAVING) == 0
+    assert cached_by(SENDING) > 0, "the log shows what createDataFrame leaves"
 
 
 @pytest.mark.slow

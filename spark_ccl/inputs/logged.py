@@ -105,9 +105,9 @@ def _in_log(folder: str, logs: list[str]) -> set[str]:
                 change(entry["path"].rpartition("/")[2])
         except (ValueError, KeyError, AttributeError, RecursionError):
             raise InputError(
-                f"{folder} was written by a streaming query, but its log {SINK_LOG}/{name} cannot be "
-                "read. Read the folder with Spark and save it again, or if all its files belong to "
-                f"the table, remove {SINK_LOG}."
+                f"{folder} was written by a streaming query, but its log {SINK_LOG}/{name} cannot "
+                "be read. Read the folder with Spark and save it again, or if all its files belong "
+                f"to the table, remove {SINK_LOG}."
             ) from None
     return names
 
