@@ -59,6 +59,12 @@ SparkSession.builder.getOrCreate().createDataFrame([(os.urandom(8 << 20),)], "da
 """
 
 
+def saved(script, folder):
+    """With ``python -c``, pyspark-client takes itself to be in a doctest and exits."""
+    (path := folder / "script.py").write_text(script)
+    return path
+
+
 def test_every_module_imports_without_those_of_unix():
     subprocess.run([sys.executable, "-c", EVERY_MODULE], cwd=ROOT, check=True)
 
@@ -122,7 +128,7 @@ def client(server, tmp_path_factory):
 
 @pytest.mark.slow
 def test_the_estimator_and_the_job_need_only_pyspark_client(client, tmp_path):
-    done = client("-c", ESTIMATOR, tmp_path)
+    done = client(saved(ESTIMATOR, tmp_path), tmp_path)
     assert done.stdout.split() == ["0.5", "0.5", "9.0", "9.0"], done.stderr
     (path := tmp_path / "in.csv").write_text(as_csv(list("xyz"), POINTS))
     done = client(
@@ -136,7 +142,7 @@ def test_the_estimator_and_the_job_need_only_pyspark_client(client, tmp_path):
 def test_checkpoints_and_models_leave_nothing_in_the_servers_cache(server, client, tmp_path):
     def cached_by(script):
         before = server[1].read_text().count("Block cache_")
-        done = client("-c", script, tmp_path)
+        done = client(saved(script, tmp_path), tmp_path)
         assert done.returncode == 0, done.stderr
         return server[1].read_text().count("Block cache_") - before
 
