@@ -45,9 +45,9 @@ def _run(request: Request, console: Console) -> None:
     started = time.perf_counter()
     with open_loader(request, console) as loader:
         # Imported here, so that neither --help nor Spark's start waits for the package to load.
-        from spark_ccl.cli.commands import cluster, predict
+        from spark_ccl.cli.commands import run
 
-        (cluster if request.command == "cluster" else predict)(request, loader, console, started)
+        run(request, loader, console, started)
 
 
 def _fail(console: Console, message: str, status: int) -> NoReturn:

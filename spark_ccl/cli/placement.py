@@ -32,7 +32,7 @@ def open_loader(request: Request, console: Console) -> Iterator[Loader]:
         return
     from spark_ccl.cli.session import spark_loader
 
-    with spark_loader(console, request.verbose, request.source.is_table) as loader:
+    with spark_loader(console, request.verbose, request.source.is_table, request.threads) as loader:
         yield loader
 
 

@@ -35,13 +35,15 @@ _PYSPARK_LOGGERS = ("DataFrameQueryContextLogger", "SQLQueryContextLogger")
 
 
 @contextmanager
-def spark_loader(console: Console, verbose: bool, catalog: bool) -> Iterator[Loader]:
+def spark_loader(
+    console: Console, verbose: bool, catalog: bool, threads: int | None = None
+) -> Iterator[Loader]:
     """A session that was there before is left as it was. ``catalog`` asks for Hive's tables."""
     with ExitStack() as stack:
         if not verbose:
             stack.enter_context(_shortened())
         session = SparkSession.getActiveSession() or stack.enter_context(
-            _own_session(console, verbose, catalog)
+            _own_session(console, verbose, catalog, threads)
         )
         from spark_ccl.inputs.spark.loader import SparkLoader
 
@@ -65,7 +67,9 @@ def _importing(modules: tuple[str, ...]) -> Iterator[None]:
 
 
 @contextmanager
-def _own_session(console: Console, verbose: bool, catalog: bool) -> Iterator[SparkSession]:
+def _own_session(
+    console: Console, verbose: bool, catalog: bool, threads: int | None
+) -> Iterator[SparkSession]:
     if "SPARK_REMOTE" in os.environ or "DATABRICKS_RUNTIME_VERSION" in os.environ:
         yield SparkSession.builder.getOrCreate()
         return
@@ -86,6 +90,8 @@ def _own_session(console: Console, verbose: bool, catalog: bool) -> Iterator[Spa
         if submitted:
             console.terminal = _has_terminal(SparkContext._jvm)
         conf = _conf(verbose, catalog)
+        if threads and conf.get("spark.master", "local[*]") == "local[*]":
+            conf.setMaster(f"local[{threads}]")
         if conf.get("spark.api.mode", "classic").lower() != "connect":
             SparkContext.getOrCreate(conf)
     session = SparkSession.builder.config(conf=conf).getOrCreate()

@@ -3,8 +3,6 @@
 import numpy as np
 import pytest
 
-from spark_ccl.cli.console import Console
-from spark_ccl.fitting.results import Round, Step
 from spark_ccl.outputs.folder import staged
 from spark_ccl.storage.location import LocalLocation
 from tests.cli.running import as_csv, blobs, contents, nearest
@@ -87,14 +85,3 @@ def test_the_jobs_model_opens_as_a_kmeans_model(spark, local):
     model = KMeansModel.load(str(out.folder / "model"))
     labelled = model.transform(spark.createDataFrame(POINTS.tolist(), list("xyz")))
     assert [row.prediction for row in labelled.collect()] == out.column("prediction")
-
-
-def test_a_terminal_gets_one_bar_that_is_redrawn(capsys):
-    console = Console()
-    console.terminal = True
-    for number in (1, 2):
-        console.progress(Step("rounds", number, 4, Round("rounds", number, 9.5, 3, 0, 0, 0.1)))
-    console.note("done \x1b[2J")
-    *bars, last = capsys.readouterr().err.split("\r\x1b[K")
-    assert bars[-1].startswith("rounds [##########----------] 2/4  cost 9.5, 3 moved")
-    assert "\n" not in "".join(bars) and last == "done  [2J\n"

@@ -179,8 +179,11 @@ def test_the_job_searches_once(local, monkeypatch):
 
     monkeypatch.setattr(Nearest, "several", counting)
     monkeypatch.delattr(Loop, "measure")
+    # The silhouette's few rows, and each cluster's neighbour, are searched for too.
+    monkeypatch.setattr("spark_ccl.fitting.quality._DRAWS", (20, 20))
+    monkeypatch.setattr("spark_ccl.fitting.quality._FEW_ROWS", 0)
     out = local.cluster(local.file("in.parquet", {"features": POINTS.tolist()}), "--init", "random")
-    assert sum(searched) == len(POINTS)
+    assert len(POINTS) <= sum(searched) <= len(POINTS) + 2 * 20 + 3
     out.assert_true_for(POINTS)
 
 
