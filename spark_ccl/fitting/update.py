@@ -23,7 +23,7 @@ from spark_ccl.settings import OPTIONS, Settings, Spelling
 from spark_ccl.shard.assign import Label
 from spark_ccl.shard.nearest import Nearest, unit_rows
 
-_TOLL = 0.3
+_TOLL = 0.2
 """A new center among old rows takes some of them, and so changes their numbers. To prefer new
 ground, each row that it takes is charged this share of the old rows' mean squared distance."""
 _FEW_CENTERS = 128

@@ -1,7 +1,7 @@
 """More centers after given ones, where they lower the cost most.
 
-Several times too many candidates are drawn by squared distance, and each becomes the mean of the
-points that it wins. The least useful then leave one by one: a candidate merges with another, or
+Several times too many candidates are drawn from far points, and each becomes the mean of the
+points that it wins. The least useful then leave: a candidate merges with another, or
 gives its points back to a given center, whichever raises the cost less.
 """
 
@@ -15,13 +15,14 @@ from spark_ccl.fitting.drawing import draw
 from spark_ccl.fitting.results import Progress, Step
 from spark_ccl.fitting.seeding.merging import Cells
 from spark_ccl.fitting.seeding.plusplus import plus_plus
+from spark_ccl.shard.excess import ExcessOdds
 from spark_ccl.shard.nearest import Nearest, unit_rows
 from spark_ccl.shard.points import as_points
 from spark_ccl.shard.sampling import Cover, Odds
 
-_OVERSAMPLING = 3
-_SPARE = 64
-_STEPS = 3
+_STEPS = ((False, 1.0), (True, 1.0), (False, 0.5), (True, 0.5), (True, 0.25))
+"""For each draw: whether it goes by excess, and its candidates for each new center."""
+_SPARE = 32
 _NEIGHBOURS = 4
 _PACE = 0.4
 """A wave removes at most this share of the candidates that have to go."""
@@ -45,17 +46,17 @@ def appended(
     info, had = engine.info, len(given)
     if k <= had:
         return given
-    wanted = int(_OVERSAMPLING * min(k - had, info.rows)) + _SPARE
+    counts = [int(share * min(k - had, info.rows)) + _SPARE for _, share in _STEPS]
+    wanted = sum(counts)
     too_many = wanted * info.dimensions > _MOST_VALUES
     if too_many or 8 * (had + wanted) * info.dimensions > engine.limit.bytes:
         return plus_plus(engine, k, random, progress, given)
-    cover = Cover().plus(as_points(given).in_layout(info.sparse))
-    for step in range(_STEPS):
-        progress(Step("seeding", step, _STEPS))
-        drawn = draw(engine, Odds(cover), -(-wanted // _STEPS), random)
-        if drawn is None:
-            break
-        cover = cover.plus(drawn.points)
+    cover, usual = Cover().plus(as_points(given).in_layout(info.sparse)), 0.0
+    for step, ((by_excess, _), count) in enumerate(zip(_STEPS, counts, strict=True)):
+        progress(Step("seeding", step, len(_STEPS)))
+        odds = ExcessOdds(cover, usual=usual) if by_excess and usual else Odds(cover)
+        if drawn := draw(engine, odds, count, random):
+            cover, usual = cover.plus(drawn.points), usual or drawn.total / info.weight
     if len(cover) <= k:
         seeds = np.concatenate([given, *(batch.seeds.dense_rows() for batch in cover.batches[1:])])
         return plus_plus(engine, k, random, progress, seeds)
