@@ -19,6 +19,8 @@ _GROUPED_ROWS = 1024
 _LEAST_SHARE = 0.02
 _LEAST_ROWS = 5
 """Fewer far rows than either are the outliers that any data has."""
+_SHIFTED, _SHIFTED_MARGIN = 0.12, 0.3
+"""If the rows as a whole are further out by the first share of the margin, the second is far."""
 
 
 class Novelty(NamedTuple):
@@ -37,8 +39,14 @@ def find_novelty(engine: Engine, centers: np.ndarray, memory: Memory | None) -> 
     shares = np.bincount(drawn.order, minlength=len(labels)) / count
     usual = _usual_squares(memory, len(centers), float(np.median(squared[drawn.order])))
     # In few dimensions, ordinary rows differ more in their distance to the center.
-    factor = max(2.0, 1 + 5 * math.sqrt(2 / centers.shape[1]))
-    far = np.flatnonzero(squared > factor * usual[labels])
+    margin = max(1.0, 5 * math.sqrt(2 / centers.shape[1]))
+    limits = usual[labels]
+    with np.errstate(over="ignore"):
+        ratios = np.divide(squared, limits, np.where(squared > 0, np.inf, 0), where=limits > 0)
+    if (shares * np.minimum(ratios, 1 + margin)).sum() > 1 + _SHIFTED * margin:
+        # Among embeddings of texts a new topic is not that far, but it raises the mean.
+        margin *= _SHIFTED_MARGIN
+    far = np.flatnonzero(ratios > 1 + margin)
     share = float(shares[far].sum())
     if share < _LEAST_SHARE or min(len(far), share * engine.info.rows) < _LEAST_ROWS:
         return None

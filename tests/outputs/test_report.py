@@ -176,4 +176,8 @@ def test_a_browser_searches_and_sorts_every_cluster(local, browser):
     assert len(browser.find_elements("css selector", ".found")) == len(ships)
     find("#c77").click()
     assert shown() == [77]
+    neighbour = find("tbody a")
+    number = int(neighbour.text[1:])
+    neighbour.click()
+    assert shown() == [number]
     assert browser.get_log("browser") == []
