@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from spark_ccl.kernels.cutting import Planes, place_cuts
 from spark_ccl.shard.assign import Totals
 from spark_ccl.shard.cuts import Cuts
-
-_UNITS = 126.9137
-"""A direction's largest value. It is no round number, so that none lands on a rounding tie."""
+from spark_ccl.shard.points import frozen
 
 
 class Cutter:
@@ -18,7 +17,8 @@ class Cutter:
         self._random = random
         self._directions, self._levels = np.empty((k, d), np.int8), np.zeros(k)
         self._clusters = np.empty(0, np.int32)
-        self._sides: tuple[np.ndarray, ...] = ()
+        self._centers, self._sides = np.empty((0, d)), np.empty((2, 0, d))
+        """Where the last cuts were tried, and the mean offsets from there on either side."""
         self.gains = np.zeros(k)
         """What each cluster's last cut would save."""
         self.forget(np.arange(k))
@@ -37,35 +37,22 @@ class Cutter:
         self, centers: np.ndarray, totals: Totals, offsets: bool, updated: np.ndarray
     ) -> None:
         """Learn from a round's cuts at ``centers``, and place the next ones for ``updated``."""
-        cut, old = self._clusters, centers[self._clusters]
-        whole, beyond = totals.weights[cut], totals.cut_weights
-        sound = (beyond > 1e-9 * whole) & (beyond < (1 - 1e-9) * whole)
-        # The mean offsets from the center on either side.
-        first, second = totals.cut_sums.copy(), totals.sums[cut]
-        second -= first
-        if not offsets:
-            first -= beyond[:, None] * old
-            second -= (whole - beyond)[:, None] * old
-        first /= np.where(sound, beyond, np.inf)[:, None]
-        second /= np.where(sound, whole - beyond, np.inf)[:, None]
-        across = first - second
-        largest = np.maximum(across.max(axis=1, initial=0), -across.min(axis=1, initial=0))
-        sound &= largest > 0
+        cut, self._centers = self._clusters, centers
+        if self._sides.shape[1] != len(cut):
+            self._sides = np.zeros((2, len(cut), centers.shape[1]))
         self.gains[:] = 0
-        share = beyond / np.where(sound, whole, np.inf)
-        self.gains[cut] = share * (whole - beyond) * np.einsum("ij,ij->i", across, across)
-        self._sides = old, first, second
-        across *= (_UNITS / np.where(sound, largest, 1))[:, None]
-        self._directions[cut] = np.rint(across, out=across)
-        ahead, behind = (np.einsum("ij,ij->i", side, across) for side in (first, second))
-        moved = np.einsum("ij,ij->i", updated[cut] - old, across)
-        # Just off the midpoint, where a point of gridded data could lie and rounding would decide.
-        self._levels[cut] = 0.5001 * ahead + 0.4999 * behind - moved
-        self.forget(cut[~sound])
+        place_cuts(
+            cut,
+            (frozen(totals.sums), frozen(totals.weights)),
+            (frozen(totals.cut_sums), frozen(totals.cut_weights)),
+            offsets,
+            frozen(centers),
+            frozen(updated),
+            Planes(self._directions, self._levels, self.gains),
+            self._sides,
+        )
+        self.forget(cut[self.gains[cut] == 0])
 
     def halves(self, parents: np.ndarray) -> np.ndarray:
         """(2, len(parents), d): the means on either side of the last cuts."""
-        center, first, second = (
-            each[np.searchsorted(self._clusters, parents)] for each in self._sides
-        )
-        return center + np.stack([first, second])
+        return self._centers[parents] + self._sides[:, np.searchsorted(self._clusters, parents)]

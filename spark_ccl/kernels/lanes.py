@@ -16,7 +16,6 @@ import numpy as np
 from llvmlite import ir
 
 from spark_ccl.kernels.compiling import cgutils, inline, intrinsic, types
-from spark_ccl.kernels.cpu import has
 from spark_ccl.kernels.simd import HAS_PAIRS, LANES, PANEL, add_pairs, call, fetch, filled, shuffle
 
 STRIP_ROWS = 12 if PANEL == 64 else 6
@@ -72,7 +71,7 @@ def _multiplier(pairs: bool) -> Any:
                     value = builder.load(builder.gep(c, [_I64(t * block + column)]))
                     terms = values, filled(builder, value, LANES), builder.load(held)
                     if pairs:
-                        builder.store(add_pairs(builder, *terms, vnni=has("avx512vnni")), held)
+                        builder.store(add_pairs(builder, *terms), held)
                     else:
                         builder.store(call(builder, f"llvm.fmuladd.v{LANES}f32", *terms), held)
 
@@ -115,6 +114,48 @@ in LANES of its values. Fetching those a little at a time hides the wait for mem
 """
 multiply_rounded_strip = _multiplier(pairs=HAS_PAIRS)
 """The same for 16-bit integers, on processors that are quicker with those. Sums are then int32."""
+
+
+@intrinsic
+def multiply_rounded_row(
+    typing: Any, tile: Any, at: Any, strips: Any, strip_at: Any, out: Any, out_at: Any, blocks: Any
+) -> Any:
+    """One lane of ``multiply_rounded_strip``, from a row that is not transposed. It needs pairs.
+
+    Integers add up alike in any order, so the sums are the very same.
+    """
+    half = LANES // 2
+    integers = ir.VectorType(_I32, LANES)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        point, centers, products = (
+            address_in(context, builder, signature, args, place) for place in (0, 2, 4)
+        )
+        zeros = ir.Constant(integers, None)
+        sums = [cgutils.alloca_once_value(builder, zeros) for _ in range(STRIP_ROWS // 2)]
+        with cgutils.for_range(builder, args[6]) as loop:
+            x = builder.gep(point, [builder.mul(loop.index, _I64(half))])
+            x = builder.load(builder.bitcast(x, ir.VectorType(_F32, half).as_pointer()), align=4)
+            twice = shuffle(builder, x, [*range(half)] * 2)
+            c = builder.gep(centers, [builder.mul(loop.index, _I64(STRIP_ROWS * half))])
+            for pair, held in enumerate(sums):
+                two = builder.load(_vector_at(builder, c, _I64(pair * LANES)), align=4)
+                builder.store(add_pairs(builder, twice, two, builder.load(held)), held)
+        # Adding neighbouring lanes three times over leaves one sum for each row, in order.
+        vectors = [builder.load(held) for held in sums]
+        for _ in range(half.bit_length() - 1):
+            pairs = zip(vectors[::2], [*vectors[1::2], zeros], strict=False)
+            vectors = [
+                builder.add(*(shuffle(builder, a, range(odd, 2 * LANES, 2), b) for odd in (0, 1)))
+                for a, b in pairs
+            ]
+        for row in range(STRIP_ROWS):
+            value = builder.bitcast(builder.extract_element(vectors[0], _I32(row)), _F32)
+            builder.store(value, builder.gep(products, [_I64(row * LANES)]))
+        return context.get_dummy_value()
+
+    whole = types.int64
+    return types.none(tile, whole, strips, whole, out, whole, whole), emit
 
 
 @intrinsic

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from spark_ccl.kernels import select
-from spark_ccl.kernels.compiling import inline, kernel
+from spark_ccl.kernels.compiling import inline, kernel, with_dot_products
 from spark_ccl.kernels.layout import BLOCK, INFINITY, Frame, KernelRows, Lists, Panels, Scratch
 from spark_ccl.kernels.products import score_tile
 from spark_ccl.kernels.scan import padded, scan, score_error
@@ -61,7 +61,7 @@ def _move_to_front(members: np.ndarray, upper: np.ndarray, radius: float) -> int
     return count
 
 
-@kernel
+@with_dot_products
 def scan_nearby(
     rows: KernelRows,
     ordered: np.ndarray,

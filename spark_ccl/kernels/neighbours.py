@@ -7,16 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_ccl.kernels import offsets, simd
-from spark_ccl.kernels.compiling import index, inline, kernel, with_dot_products
+from spark_ccl.kernels.compiling import index, inline, with_dot_products
 from spark_ccl.kernels.lanes import SLOT_BITS, STRIP_ROWS, tag_of, tagged
 from spark_ccl.kernels.layout import INFINITY, Frame, Lists, PackedRows
 from spark_ccl.kernels.offsets import FETCHED, Offsets
 from spark_ccl.kernels.rows import (
-    add_offset,
-    add_row,
-    load_image_before,
     price_of,
-    weight_of,
 )
 from spark_ccl.kernels.simd import LANES
 
@@ -24,7 +20,6 @@ MOST_NEIGHBOURS = 1 << SLOT_BITS
 _TAG_ERROR = 2.0 ** (SLOT_BITS - 22)
 _RESOLUTION = 0.02
 """Scores are no use if rounding can change the runner-up's by this share."""
-_AHEAD = 4
 _CACHED_TURNS = 3
 Coming = tuple[np.ndarray, np.ndarray]
 """The points of the next group, and the centers that the next cluster needs."""
@@ -93,7 +88,13 @@ def _fetch(
 
 @inline
 def _rank(
-    work: Offsets, ranking: Ranking, rows: PackedRows, lists: Lists, frame: Frame, coming: Coming
+    work: Offsets,
+    count: int,
+    ranking: Ranking,
+    rows: PackedRows,
+    lists: Lists,
+    frame: Frame,
+    coming: Coming,
 ) -> None:
     ranked = ranking.ranked
     first = second = simd.splat(INFINITY)
@@ -102,7 +103,7 @@ def _rank(
     for strip in range(0, len(ranking.factors), STRIP_ROWS):
         _fetch(work, rows, lists, frame.images, coming)
         coming = coming[0][FETCHED:], coming[1][FETCHED:]
-        offsets.multiply(work, strip, rows.dimensions, ranking.products, index(0))
+        offsets.multiply(work, count, strip, rows.dimensions, ranking.products, index(0))
         for row in range(STRIP_ROWS):
             at = np.uint64(strip + row)
             score = offsets.squared_from(
@@ -191,7 +192,7 @@ def scan_neighbours(
             if not len(members):
                 coming = ordered[starts[following_or_last] : starts[following_or_last + 1]]
             offsets.load_points(work, rows, group, frame, origin)
-            _rank(work, ranking, rows, lists, frame, (coming[:LANES], centers))
+            _rank(work, len(group), ranking, rows, lists, frame, (coming[:LANES], centers))
             centers = centers[len(neighbours) // STRIP_ROWS * FETCHED :]
             resolved = _bound(work, ranking, rows.dimensions)
             for t in range(len(group)):
@@ -201,42 +202,3 @@ def scan_neighbours(
                     unresolved[left] = group[t]
                     left += 1
     return left
-
-
-@kernel
-def cut_clusters(
-    rows: PackedRows,
-    weights: np.ndarray,
-    ordered: np.ndarray,
-    starts: np.ndarray,
-    clusters: np.ndarray,
-    frame: Frame,
-    directions: np.ndarray,
-    levels: np.ndarray,
-    as_offsets: bool,
-    tile: np.ndarray,
-    sums: np.ndarray,
-    masses: np.ndarray,
-) -> None:
-    """Add up the points of ``clusters`` that lie beyond a plane, or their offsets from the center.
-
-    The plane of clusters[c] is where an image's offset times directions[c] equals levels[c].
-    """
-    width, last = tile.shape[1], len(ordered) - 1
-    for c in range(len(clusters)):
-        j = index(clusters[c])
-        for at in range(starts[j], starts[j + 1]):
-            i, coming = index(ordered[at]), index(ordered[min(at + _AHEAD, last)])
-            load_image_before(rows, i, coming, frame, tile, index(0))
-            along = simd.splat(0.0)
-            for column in range(0, width, LANES):
-                part = simd.load(frame.images, j * width + column)
-                part = simd.subtract(simd.load(tile, column), part)
-                along = simd.multiply_add(part, simd.load(directions, c * width + column), along)
-            if simd.total(along) > levels[c]:
-                weight = weight_of(weights, i)
-                if as_offsets:
-                    add_offset(rows, i, weight, frame.centers[j : j + 1], sums[c : c + 1], index(0))
-                else:
-                    add_row(rows, i, weight, sums, c)
-                masses[c] += weight

@@ -12,7 +12,13 @@ import numpy as np
 
 from spark_ccl.kernels import simd
 from spark_ccl.kernels.compiling import index, inline, routine
-from spark_ccl.kernels.lanes import STREAMS, STRIP_ROWS, make_group, multiply_rounded_strip
+from spark_ccl.kernels.lanes import (
+    STREAMS,
+    STRIP_ROWS,
+    make_group,
+    multiply_rounded_row,
+    multiply_rounded_strip,
+)
 from spark_ccl.kernels.layout import EPSILON, FAR, INFINITY, Frame, PackedRows
 from spark_ccl.kernels.products import TINY_SQUARE, UNITS, rounding_error
 from spark_ccl.kernels.rows import item_size, load_image_before
@@ -22,6 +28,8 @@ from spark_ccl.kernels.simd import HAS_PAIRS, LANES
 PER_WORD = 2 if HAS_PAIRS else 1
 """Values in 32 bits."""
 _BLOCK = LANES // PER_WORD
+_FEW = 5 if HAS_PAIRS else 0
+"""So many points are quicker one by one than as a group that is mostly empty."""
 FETCHED = STREAMS // 2
 """The points, and the centers, that come from memory during the products with one strip."""
 
@@ -119,7 +127,8 @@ def load_points(
             at, square = (t - 1) * work.tile.shape[1], lanes[np.uint64(SQUARES + t - 1)]
             step = _narrow(work, (t - 1) & 1, square, work.tile, at, index(_BLOCK))
             lanes[np.uint64(STEPS + t - 1)] = step
-    make_group(work.tile, index(0), work.group)
+    if count > _FEW:
+        make_group(work.tile, index(0), work.group)
 
 
 @inline
@@ -139,10 +148,15 @@ def fetch_center(work: Offsets, stream: int, images: np.ndarray, j: int) -> None
 
 
 @inline
-def multiply(work: Offsets, slot: int, d: int, products: np.ndarray, at: int) -> None:
-    """Store the (STRIP_ROWS, LANES) products with the strip that starts at ``slot``."""
+def multiply(work: Offsets, count: int, slot: int, d: int, products: np.ndarray, at: int) -> None:
+    """Store the (STRIP_ROWS, LANES) products of ``count`` points with the strip from ``slot``."""
     start, words = slot * work.strips.shape[1], (d + PER_WORD - 1) // PER_WORD
-    multiply_rounded_strip(work.group, work.strips, start, products, at, words, work.fetches)
+    if count > _FEW:
+        multiply_rounded_strip(work.group, work.strips, start, products, at, words, work.fetches)
+        return
+    tile, blocks = work.tile, work.strips.shape[1] // _BLOCK
+    for t in range(count):
+        multiply_rounded_row(tile, t * tile.shape[1], work.strips, start, products, at + t, blocks)
 
 
 @inline

@@ -62,7 +62,7 @@ def scan_pools(
                 for stream in range(min(FETCHED, len(coming))):
                     offsets.fetch_point(work, stream, rows, index(coming[stream]))
                 coming = coming[FETCHED:]
-                offsets.multiply(work, strip, d, scores, strip * LANES)
+                offsets.multiply(work, len(group), strip, d, scores, strip * LANES)
                 for slot in range(strip, strip + STRIP_ROWS):
                     score = offsets.squared_from(work, slot, simd.load(scores, slot * LANES))
                     simd.store(scores, slot * LANES, score)

@@ -214,13 +214,20 @@ def item_size(rows: PackedRows) -> int:
     return _BYTES[rows.code]
 
 
-@inline
-def fetch_row(rows: PackedRows, i: int) -> None:
-    """Start to fetch point i from memory."""
+def _dense_fetch(rows: PackedRows, i: int) -> None:
     size = rows.data.shape[1]
     for at in range(0, size, _LINE):
         simd.prefetch(rows.data, i * size + at)
     simd.prefetch(rows.data, i * size + size - 1)
+
+
+def _sparse_fetch(rows: SparseRows, i: int) -> None:
+    simd.prefetch(rows.columns, rows.starts[i])
+    simd.prefetch(rows.values, rows.starts[i])
+
+
+fetch_row = _by_layout(_dense_fetch, _sparse_fetch)
+"""(rows, i): start to fetch point i from memory."""
 
 
 @inline

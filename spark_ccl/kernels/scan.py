@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from spark_ccl.kernels import select, simd
-from spark_ccl.kernels.compiling import index, inline, kernel, routine
+from spark_ccl.kernels.compiling import index, inline, kernel, routine, with_dot_products
 from spark_ccl.kernels.layout import (
     BLOCK,
     CLAMP,
@@ -252,7 +252,7 @@ def _make_list(
     lists.age[i] = 0.0
 
 
-@kernel
+@with_dot_products
 def tabulate(
     rows: KernelRows,
     which: np.ndarray,
@@ -274,7 +274,7 @@ def tabulate(
                 simd.store(table, (first + t) * slots + slot, part)
 
 
-@kernel
+@with_dot_products
 def scan(
     rows: KernelRows,
     which: np.ndarray,

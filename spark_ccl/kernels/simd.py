@@ -185,7 +185,7 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return a(a, b, c), emit
 
 
-def add_pairs(builder: Any, a: Any, b: Any, c: Any, vnni: bool = False) -> Any:
+def add_pairs(builder: Any, a: Any, b: Any, c: Any) -> Any:
     """Each lane of a and b is read as two int16, and of c as an int32: c + a0 * b0 + a1 * b1."""
     if not HAS_PAIRS:
         return c
@@ -197,7 +197,7 @@ def add_pairs(builder: Any, a: Any, b: Any, c: Any, vnni: bool = False) -> Any:
             builder.bitcast(shuffle(builder, each, range(first, first + lanes)), whole)
             for each in (a, b, c)
         )
-        if vnni:
+        if has("avx512vnni"):
             parts.append(call(builder, "llvm.x86.avx512.vpdpwssd.512", z, x, y))
         else:
             x, y = builder.bitcast(x, halves), builder.bitcast(y, halves)

@@ -7,22 +7,18 @@ import numpy as np
 from spark_ccl.kernels import simd
 from spark_ccl.kernels.compiling import index, inline, kernel, reordering
 from spark_ccl.kernels.layout import Frame, KernelRows, Lists, Sums
-from spark_ccl.kernels.rows import add_offset, add_row, square_of, squared_distance, weight_of
+from spark_ccl.kernels.rows import (
+    add_offset,
+    add_row,
+    fetch_row,
+    square_of,
+    squared_distance,
+    weight_of,
+)
 
-_AHEAD, _FETCHED = 4, 64
-_CACHED_VALUES = 1 << 17
-"""Centers and sums of up to this k x d stay in cache, and fetching them early only costs."""
+_AHEAD = 6
 _NEAR_HALF = 0.49713
 """Means of gridded data can lie midway between two steps, where rounding errors would decide."""
-
-
-@inline
-def _fetch(frame: Frame, j: int, totals: Sums, slot: int) -> None:
-    """Start to fetch a cluster's center and sums. At a large k they are seldom in cache."""
-    d = frame.centers.shape[1]
-    for column in range(0, min(d, _FETCHED), 8):
-        simd.prefetch(frame.centers, j * d + column)
-        simd.prefetch(totals.sums, slot * d + column)
 
 
 @kernel
@@ -32,32 +28,34 @@ def add_moves(
     frame: Frame,
     which: np.ndarray,
     moves: np.ndarray,
+    order: np.ndarray,
     slots: np.ndarray,
     offsets: bool,
     totals: Sums,
 ) -> None:
-    """Take point which[r] out of cluster moves[r, 0], unless that is -1, and add it to moves[r, 1].
+    """Take point which[r] out of cluster moves[2 * r], and add it to cluster moves[2 * r + 1].
 
-    Cluster j is row slots[j] of the totals. With ``offsets``, sums are of points less their center.
+    ``order`` has the places in ``moves`` to carry out. Cluster j is row slots[j] of the totals.
+    With ``offsets``, sums are of points less their center.
     """
-    cached = frame.centers.size <= _CACHED_VALUES
-    for r in range(len(which)):
-        i, ahead = index(which[r]), min(r + _AHEAD, len(which) - 1)
-        for side in range(2):
-            j, coming = index(moves[r, side]), index(moves[ahead, side])
-            if not cached and coming >= 0:
-                _fetch(frame, coming, totals, index(slots[coming]))
-            if j >= 0:
-                sign, slot = 2.0 * side - 1.0, index(slots[j])
-                weight = sign * weight_of(weights, i)
-                if offsets:
-                    center, row = frame.centers[j : j + 1], totals.sums[slot : slot + 1]
-                    add_offset(rows, i, weight, center, row, index(0))
-                else:
-                    add_row(rows, i, weight, totals.sums, slot)
-                totals.weights[slot] += weight
-                totals.sizes[slot] += sign
-                totals.costs[slot] += weight * squared_distance(rows, i, frame, j)
+    last = len(order) - 1
+    for at in range(len(order)):
+        later = np.uint32(order[min(at + 2 * _AHEAD, last)])
+        simd.prefetch(which, later >> 1)
+        simd.prefetch(moves, later)
+        fetch_row(rows, index(which[np.uint32(order[min(at + _AHEAD, last)]) >> 1]))
+        place = np.uint32(order[at])
+        i, j = index(which[place >> 1]), index(moves[place])
+        sign, slot = 2.0 * (place & 1) - 1.0, index(slots[j])
+        weight = sign * weight_of(weights, i)
+        if offsets:
+            center, row = frame.centers[j : j + 1], totals.sums[slot : slot + 1]
+            add_offset(rows, i, weight, center, row, index(0))
+        else:
+            add_row(rows, i, weight, totals.sums, slot)
+        totals.weights[slot] += weight
+        totals.sizes[slot] += sign
+        totals.costs[slot] += weight * squared_distance(rows, i, frame, j)
 
 
 @kernel

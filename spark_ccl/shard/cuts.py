@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_ccl.kernels import neighbours
+from spark_ccl.kernels import cutting
 from spark_ccl.kernels.layout import PackedRows
 from spark_ccl.shard.scanner import aligned, by_cluster, everyone
 from spark_ccl.shard.work import Work
@@ -30,7 +30,7 @@ class Cuts:
         directions = aligned((m, scanner.width))
         directions[:, :d] = self.directions
         sums, weights = np.zeros((m, d)), np.zeros(m)
-        neighbours.cut_clusters(
+        cutting.cut_clusters(
             points.packed,
             points.weights,
             *by_cluster(everyone(points), work.lists.ids, scanner.k),

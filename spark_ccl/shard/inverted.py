@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from spark_ccl.kernels.layout import Lists, PackedRows
+from spark_ccl.kernels.layout import PackedRows
 from spark_ccl.kernels.pools import scan_pools
 from spark_ccl.kernels.simd import LANES
 from spark_ccl.shard.points import Points, frozen
@@ -23,30 +23,26 @@ class InvertedFile:
     """For each mean, the centers in its cell and others around them, as rising int32."""
     _prepared: Prepared = field(default_factory=Prepared)
 
-    def members(self, points: Points, view: View) -> list[np.ndarray]:
-        """The points of each cell. They must be dense."""
-        ordered, starts = self._by_cell(points, self._scanner("means", self.means, view))
-        return np.split(ordered, starts[1:-1])
-
     def label(self, points: Points, centers: np.ndarray, view: View) -> tuple[np.ndarray, int]:
         """A near center for each point, (n, 1), and the distances computed."""
         if points.sparse:
             labels = Scanner(centers, view, True).labels(points, everyone(points))
             return labels.reshape(-1, 1), len(points) * len(centers)
         means = self._scanner("means", self.means, view)
-        ordered, starts = self._by_cell(points, means)
+        ordered, starts = by_cluster(everyone(points), _cells(means, points), means.k)
         scanner = self._scanner("centers", centers, view)
         labels = _scan(scanner, self.pools, means.frame.images, points, ordered, starts)
         sizes = np.array([len(pool) for pool in self.pools])
         return labels, len(points) * means.k + int(sizes @ np.diff(starts))
 
-    def _by_cell(self, points: Points, means: Scanner) -> tuple[np.ndarray, np.ndarray]:
-        pool, which = np.arange(means.k, dtype=np.int32), everyone(points)
-        origin, starts = aligned((1, means.width)), np.array([0, len(which)], np.int64)
-        return by_cluster(which, _scan(means, (pool,), origin, points, which, starts), means.k)
-
     def _scanner(self, name: str, centers: np.ndarray, view: View) -> Scanner:
         return self._prepared.once(f"{name}-{view.scale}", lambda: Scanner(centers, view, False))
+
+
+def _cells(means: Scanner, points: Points) -> np.ndarray:
+    """(n, 1): at first all the points are in one cell, whose pool is all the means."""
+    pool, starts = np.arange(means.k, dtype=np.int32), np.array([0, len(points)], np.int64)
+    return _scan(means, (pool,), aligned((1, means.width)), points, everyone(points), starts)
 
 
 def _scan(
@@ -74,12 +70,3 @@ def _scan(
         labels,
     )
     return labels.reshape(-1, 1)
-
-
-def scan_pool(
-    scanner: Scanner, pool: np.ndarray, points: Points, which: np.ndarray, lists: Lists
-) -> int:
-    """Scan against some of the centers, which ``scanner`` holds and ``pool`` numbers."""
-    distances = scanner.scan(points, which, lists)
-    lists.ids[which] = pool[lists.ids[which]]
-    return distances

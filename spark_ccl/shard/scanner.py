@@ -155,10 +155,6 @@ class Scanner:
         scan.pack_coarse(self.frame, panels, aligned((1, self.width)))
         return panels
 
-    def prepare(self) -> None:
-        """Do now what the first scan would, so that several threads need not each do it."""
-        _ = self._fastest_panels
-
     def scan(self, points: Points, which: np.ndarray, lists: Lists, strict: bool = False) -> int:
         """Make lists for the points ``which`` (int32) from all centers; count the distances."""
         if len(which):

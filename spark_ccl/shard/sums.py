@@ -19,6 +19,10 @@ import numpy as np
 from spark_ccl.kernels import summing
 from spark_ccl.kernels.layout import Frame, Sums
 from spark_ccl.shard.points import Points, frozen
+from spark_ccl.shard.scanner import by_cluster
+
+_CACHED_VALUES = 1 << 16
+"""Centers and sums of a larger k x d leave the cache, unless the moves are taken by cluster."""
 
 
 def zero_sums(k: int, d: int) -> Sums:
@@ -99,7 +103,11 @@ def sum_changes(
     k, d = frame.centers.shape
     clusters, slots = _numbered(k, moves)
     sums = zero_sums(len(clusters), d)
-    summing.add_moves(points.packed, points.weights, frame, which, moves, slots, offsets, sums)
+    order = np.flatnonzero(moves.ravel() >= 0).astype(np.int32)
+    if k * d > _CACHED_VALUES:
+        order = by_cluster(order, moves.reshape(-1, 1), k)[0]
+    given = frame, which, moves.ravel(), order, slots, offsets
+    summing.add_moves(points.packed, points.weights, *given, sums)
     return SumChanges(k, (_Part(clusters, sums),))
 
 

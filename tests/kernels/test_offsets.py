@@ -64,11 +64,11 @@ def test_a_point_gets_about_the_nearest_center_of_its_cell(seed):
     ivf = InvertedFile(means, pools)
     labels, distances = ivf.label(points, centers, view)
 
-    cells, table = ivf.members(points, view), oracle.squared(values, centers)
-    assert sorted(np.concatenate(cells)) == list(range(len(values)))
-    assert distances == len(values) * len(means) + sizes @ [len(cell) for cell in cells]
-    for cell, (members, pool) in enumerate(zip(cells, pools, strict=True)):
-        rows = table[members]
-        assert (rows[:, cell] <= 1.02 * rows[:, : len(means)].min(axis=1)).all()
-        assert np.isin(labels[members], pool).all()
-        assert (table[members, labels[members, 0]] <= 1.02 * rows[:, pool].min(axis=1)).all()
+    # With one center in each pool, a label names the point's cell.
+    singles = tuple(np.arange(len(means), dtype=np.int32).reshape(-1, 1))
+    cells = InvertedFile(means, singles).label(points, centers, view)[0][:, 0]
+    assert distances == len(values) * len(means) + sizes[cells].sum()
+    for row, cell, (label,) in zip(oracle.squared(values, centers), cells, labels, strict=True):
+        assert row[cell] <= 1.02 * row[: len(means)].min()
+        assert label in pools[cell]
+        assert row[label] <= 1.02 * row[pools[cell]].min()
