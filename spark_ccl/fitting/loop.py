@@ -117,7 +117,7 @@ class Loop:
         furthest = float(moves.max())
         if totals.moved == 0 or within_tol(furthest, settings):
             return True
-        if (moves**2).sum() <= getattr(settings, "total_shift", 0):
+        if (moves**2).sum() <= settings.total_shift:
             return True
         # Without its old labels a shard cannot say that nothing moved; the centers can.
         barely = totals.fresh and furthest <= _ROUNDING * self.assigner.engine.info.peak

@@ -15,6 +15,7 @@ from spark_ccl.fitting.plan import MAX_CENTER_VALUES
 from spark_ccl.fitting.results import Progress, Step
 from spark_ccl.fitting.seeding.evidence import Evidence
 from spark_ccl.fitting.seeding.merging import Cells, merged_down
+from spark_ccl.fitting.seeding.polishing import polished
 from spark_ccl.shard.nearest import unit_rows
 from spark_ccl.shard.points import as_points
 from spark_ccl.shard.sampling import Cover, Odds
@@ -38,7 +39,7 @@ def mended(
     info, k = engine.info, len(seeds)
     room = min(MAX_CENTER_VALUES, engine.limit.bytes // 8) // info.dimensions - k
     wanted, cost = (
-        min(3 * k // 2 + 64, max(_CANDIDATE_VALUES // info.dimensions, k // 2), room),
+        min(3 * k // 2 + 192, max(_CANDIDATE_VALUES // info.dimensions, k // 2), room),
         np.inf,
     )
     while wanted > 0:
@@ -49,6 +50,7 @@ def mended(
             break
         cells = Cells.of(engine, cover.plus(drawn.points), cosine=False)
         merged, added = merged_down(engine, cells.means, cells.weights, k)
+        merged, added = polished(cells, merged, added, int(random.integers(1 << 31)))
         seeds_cost = drawn.total - (_FAR_ODDS - 1) * drawn.far_cost
         before, cost = min(cost, seeds_cost), cells.scatter + added
         if cost < before:

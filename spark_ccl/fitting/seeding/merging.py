@@ -54,10 +54,11 @@ class Cells(NamedTuple):
 def merged_down(
     engine: Engine, means: np.ndarray, weights: np.ndarray, k: int
 ) -> tuple[np.ndarray, float]:
-    """k means, and what merging added to the cost. It overwrites both arrays.
+    """k means, and what merging added to the cost.
 
     Merges come in waves. In a wave, a cluster merges at most once, and with a near neighbour.
     """
+    means, weights = means.copy(), weights.copy()
     added, ids, squared = 0.0, np.empty((0, 0), np.int32), np.empty((0, 0))
     stale = np.arange(len(means))
     while len(means) > k:

@@ -14,6 +14,7 @@ from spark_ccl.fitting.results import Progress, Step
 from spark_ccl.fitting.seeding.evidence import Evidence
 from spark_ccl.fitting.seeding.merging import Cells, merged_down
 from spark_ccl.fitting.seeding.plusplus import plus_plus
+from spark_ccl.fitting.seeding.polishing import polished
 from spark_ccl.settings import Settings
 from spark_ccl.shard.nearest import unit_rows
 from spark_ccl.shard.sampling import Odds
@@ -49,5 +50,7 @@ def parallel(
         candidates = np.concatenate([batch.seeds.dense_rows() for batch in odds.cover.batches])
         return plus_plus(engine, k, random, progress, candidates)
     cells = Cells.of(engine, odds.cover, settings.cosine)
-    seeds = merged_down(engine, cells.means, cells.weights, k)[0]
+    seeds, added = merged_down(engine, cells.means, cells.weights, k)
+    if not settings.init:
+        seeds = polished(cells, seeds, added, settings.seed)[0]
     return unit_rows(seeds) if settings.cosine else seeds
