@@ -1,31 +1,30 @@
 """Choosing the rows that a fit with ``sample`` holds.
 
 A row is in if its key, a seeded remix of its hash, is small. So neither partitioning nor order
-matters, but the copies of a row are all in or all out. Two rules keep that from doing harm: the
-sample grows until it has enough distinct rows, and a row with a large share of all the weight is
-always in, at a weight lowered to match.
+matters, but the copies of a row are all in or all out. To make up for that, a row's chance follows
+the weight of all its copies together, and its weight in the sample is divided by that chance. The
+sample also grows until it has enough distinct rows.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from spark_ccl.shard.operation import Operation
-from spark_ccl.shard.points import Points, frozen
+from spark_ccl.shard.points import NOTHING, Points, frozen
 from spark_ccl.shard.shard import Shard
 
 _KEYS = 1 << 64
-_BUCKETS = 1 << 14
+_BUCKETS = 1 << 18
 _SMALLEST = 4096
 """This many of the smallest keys tell the number of distinct rows to within 2%."""
 _DISTINCT_SHARE = 0.5
 """Of the rows asked for, at least this share are distinct."""
-_HEAVY_SHARE = 0.001
-_HEAVY_ROWS = 16
-"""Chance alone puts a few rows in one bucket, which in a small input is a large share."""
+_CHANCE_ROWS = 16
+"""Chance alone can put this many more rows in a bucket of keys than twice the usual."""
 
 
 def _mixed(values: np.ndarray) -> np.ndarray:
@@ -66,8 +65,11 @@ class _Smallest:
 
 class KeySummary(NamedTuple):
     rows: int
-    weights: np.ndarray
-    """The weight in each bucket of keys."""
+    weight: float
+    weighted: int
+    """The rows whose weight is not 1."""
+    counts: np.ndarray
+    """The rows in each bucket of keys."""
     smallest: _Smallest
     """Among the rows that have weight."""
 
@@ -77,10 +79,11 @@ class SummarizeKeys(Operation[KeySummary]):
     seed: int
 
     def __call__(self, shard: Shard) -> KeySummary:
-        keys, weights = _keys(shard.hashes, self.seed), shard.points.weights
-        totals = np.bincount(_buckets(keys), weights if len(weights) else None, _BUCKETS)
-        weighty = keys[weights > 0] if len(weights) else keys
-        return KeySummary(len(keys), totals.astype(float), _Smallest.of(weighty))
+        keys = _keys(shard.hashes, self.seed)
+        weights = shard.points.weighted(np.ones(len(keys)))
+        counts = np.bincount(_buckets(keys), minlength=_BUCKETS).astype(float)
+        weighted, smallest = int(np.count_nonzero(weights != 1)), _Smallest.of(keys[weights > 0])
+        return KeySummary(len(keys), float(weights.sum()), weighted, counts, smallest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,27 +91,39 @@ class Sample:
     seed: int
     bound: int
     """Rows with a key below this are in."""
-    heavy: np.ndarray
-    """The buckets whose rows are all in."""
+    heavy: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    """The buckets that hold many copies of a row, rising."""
+    copies: np.ndarray = field(default_factory=lambda: NOTHING)
+    """About how many, for each of those."""
+    chance: float = 0.0
+    """That of a row of weight 1 with no copies. 0 if every row has the chance of ``bound``."""
 
     @classmethod
     def of(cls, summary: KeySummary, size: int, seed: int) -> Sample | None:
         """A sample of about ``size`` rows, or None if all the rows should be held."""
-        distinct = int(np.ceil(_DISTINCT_SHARE * size))
-        bound = max(_KEYS * size // summary.rows, summary.smallest.bound_for(distinct))
-        share = _HEAVY_SHARE + _HEAVY_ROWS / summary.rows
-        heavy = summary.weights > share * summary.weights.sum()
-        if bound >= _KEYS or not summary.weights[~heavy].any():
+        smallest, counts = summary.smallest, summary.counts
+        bound = smallest.bound_for(int(np.ceil(_DISTINCT_SHARE * size)))
+        if size >= summary.rows or bound >= _KEYS:
             return None
-        return cls(seed, bound, np.flatnonzero(heavy))
+        usual = np.median(counts)
+        many_copies = smallest.bound_for(int(0.9 * summary.rows)) >= _KEYS
+        heavy = np.flatnonzero(counts > 2 * usual + (1 if many_copies else _CHANCE_ROWS))
+        if not summary.weighted:
+            bound = max(bound, _KEYS * size // summary.rows)
+        chance = size / summary.weight if summary.weighted or len(heavy) else 0.0
+        return cls(seed, bound, heavy, counts[heavy] - usual, chance)
 
     def __call__(self, shard: Shard) -> Points:
         """A copy of the shard's rows that are in."""
         points, keys = shard.points, _keys(shard.hashes, self.seed)
-        heavy = np.isin(_buckets(keys), self.heavy)
-        chosen = np.flatnonzero(heavy | (keys < np.uint64(self.bound)))
-        weights = points.weights[chosen] if len(points.weights) else points.weights
-        if len(self.heavy):
-            shares = np.where(heavy[chosen], self.bound / _KEYS, 1.0)
-            weights = shares * weights if len(points.weights) else shares
-        return replace(points.take(chosen), weights=frozen(weights))
+        chosen = keys < np.uint64(self.bound)
+        if not self.chance:
+            weights = points.weights[chosen] if len(points.weights) else NOTHING
+            return replace(points.take(np.flatnonzero(chosen)), weights=frozen(weights))
+        copies, weights = np.ones(_BUCKETS), points.weighted(np.ones(len(keys)))
+        copies[self.heavy] = self.copies
+        chances = weights * copies[_buckets(keys)] * self.chance
+        chosen |= keys / float(_KEYS) < chances
+        least = self.bound / _KEYS
+        weights = weights[chosen] * least / chances[chosen].clip(least, 1)
+        return replace(points.take(np.flatnonzero(chosen)), weights=frozen(weights))

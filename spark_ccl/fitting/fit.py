@@ -17,7 +17,7 @@ from spark_ccl.fitting.prior import Prior
 from spark_ccl.fitting.refine import refine
 from spark_ccl.fitting.results import Fit, Progress, Step, silent
 from spark_ccl.fitting.seeding.methods import seed
-from spark_ccl.fitting.seeding.plusplus import plus_plus
+from spark_ccl.fitting.seeding.plusplus import refilled
 from spark_ccl.settings import Settings
 from spark_ccl.shard.assign import Label, Totals
 from spark_ccl.shard.nearest import Nearest
@@ -137,11 +137,7 @@ def _with_none_empty(
     """Put each center that the true labels leave empty on a point that is far from its own."""
     random = generator(settings.seed, Stream.REFILL)
     while len(empty := np.flatnonzero(totals.weights <= 0)):
-        kept = np.delete(centers, empty, axis=0)
-        drawn = plus_plus(loop.assigner.engine, len(centers), random, silent, kept)[len(kept) :]
-        if not len(drawn):
+        if (moved := refilled(loop.assigner.engine, centers, empty, random)) is None:
             break
-        centers = centers.copy()
-        centers[empty[: len(drawn)]] = drawn
-        totals = loop.measure(centers, label=label)
+        centers, totals = moved, loop.measure(moved, label=label)
     return centers, totals

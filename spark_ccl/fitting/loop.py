@@ -69,9 +69,9 @@ class Loop:
             renewal = policy.confirmation(stalled) if at_rest and confirmed else None
             converged = at_rest and renewal is None
             if random and not (last or converged):
-                refilled = _refilled(relocator, centers, updated, totals, random)
-                if refilled is not updated:
-                    updated, renewal = refilled, policy.first(refilled)
+                split = _split_for_empty(relocator, centers, updated, totals, random)
+                if split is not updated:
+                    updated, renewal = split, policy.first(split)
             centers, counts = updated, (totals.moved, totals.distances, totals.scanned)
             entry = Round("rounds", number, cost, *counts, time.perf_counter() - start)
             yield Update(centers, entry, converged)
@@ -124,7 +124,7 @@ class Loop:
         return bool(barely and np.allclose(old, new, rtol=_ROUNDING, atol=0))
 
 
-def _refilled(
+def _split_for_empty(
     relocator: Relocator,
     old: np.ndarray,
     new: np.ndarray,

@@ -19,9 +19,8 @@ _TREE_DIMENSIONS = 2
 """Up to here a kd-tree measures faster than a plain scan."""
 _TREE_WORK = 100_000
 """Up to this k x max_iter it also beats lists, whose rounds get cheaper as the centers settle."""
-_FEW_CENTERS = 128
-_FEW_ROWS = 5000
-"""Up to either, exact rounds cost no more than audits would."""
+_FEW_CENTERS, _FEW_ROWS, _FEW_DIMENSIONS = 128, 5000, 4
+"""Up to any of these, exact rounds cost no more than audits would."""
 _DESCENT_CENTERS = 512
 """With fewer, a center's neighbours are too large a share of them all."""
 _LEAST_ROWS_PER_CENTER = 8
@@ -50,6 +49,7 @@ class Plan:
 def make_plan(settings: Settings, info: DataInfo, k: int) -> Plan:
     algorithm, ccl = settings.algorithm, settings.ccl
     flat = info.dimensions <= _TREE_DIMENSIONS and not info.sparse
+    few_dimensions = info.dimensions <= _FEW_DIMENSIONS
     free = algorithm == "auto" and ccl != "static" and not settings.ccl_size
     if free and flat and info.rows > _FEW_ROWS and k * settings.max_iter <= _TREE_WORK:
         ccl = "off"
@@ -58,7 +58,7 @@ def make_plan(settings: Settings, info: DataInfo, k: int) -> Plan:
             algorithm = "kdtree" if flat else "lloyd"
         # Elkan alone is Elkan with a list of every center.
         return Plan(ALGORITHMS[algorithm](k if algorithm == "elkan" else 0), ccl)
-    if ccl == "dynamic" and (k <= _FEW_CENTERS or info.rows <= _FEW_ROWS):
+    if ccl == "dynamic" and (k <= _FEW_CENTERS or info.rows <= _FEW_ROWS or few_dimensions):
         ccl = "exact"
     size = settings.ccl_size or _USUAL_SIZE
     algorithm = "elkan" if algorithm == "auto" else algorithm

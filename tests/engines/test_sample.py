@@ -7,12 +7,13 @@ import pytest
 import scipy.sparse
 import scipy.stats
 
+import spark_ccl
 from spark_ccl.engines.local import LocalEngine
 from spark_ccl.engines.spark.engine import SparkEngine
 from spark_ccl.errors import InputError
 from spark_ccl.shard.operation import Operation
 from spark_ccl.shard.validation import from_array
-from tests import fits
+from tests import fits, oracle
 
 POINTS = np.random.default_rng(0).normal(size=(40_000, 3))
 
@@ -64,8 +65,24 @@ def test_nothing_is_left_out_of_few_distinct_rows(distinct, size):
 
 
 def test_copies_and_rows_without_weight_do_not_crowd_out_the_others():
-    assert len(np.unique(held(POINTS[np.arange(40_000) % 4000], sample=400), axis=0)) == 200
-    assert held(POINTS, np.arange(40_000) < 4000, sample=400)[:, -1].sum() == 200
+    copies, weights = POINTS[np.arange(40_000) % 4000], np.arange(40_000) < 4000
+    distinct = [len(np.unique(held(copies, sample=400, seed=s), axis=0)) for s in range(5)]
+    weighty = [np.count_nonzero(held(POINTS, weights, sample=400, seed=s)[:, -1]) for s in range(5)]
+    assert (np.mean(distinct), np.mean(weighty)) == pytest.approx((400, 400), rel=0.1)
+
+
+@pytest.mark.parametrize("kind", ["copies", "weights"])
+def test_a_fit_on_it_costs_no_more_than_one_on_rows_drawn_by_weight(kind):
+    random = np.random.default_rng(0)
+    distinct = random.normal(size=(15_000, 8))
+    counts = np.minimum(random.zipf(1.8, len(distinct)), 1000)
+    given = (distinct.repeat(counts, axis=0), None) if kind == "copies" else (distinct, counts)
+    ours, theirs = [], []
+    for seed in range(3):
+        ours.append(spark_ccl.cluster(given[0], 100, weights=given[1], sample=4000, seed=seed).cost)
+        drawn = distinct[random.choice(len(distinct), 4000, p=counts / counts.sum())]
+        theirs.append(oracle.cost(distinct, spark_ccl.cluster(drawn, 100).centers, counts))
+    assert np.mean(ours) < 1.01 * np.mean(theirs)
 
 
 @pytest.mark.parametrize("seed", range(3))

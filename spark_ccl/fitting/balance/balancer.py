@@ -18,6 +18,7 @@ from spark_ccl.fitting.centers import cost_of
 from spark_ccl.fitting.drawing import Stream, generator
 from spark_ccl.fitting.loop import Loop
 from spark_ccl.fitting.results import Round
+from spark_ccl.fitting.seeding.plusplus import refilled
 from spark_ccl.settings import Settings
 from spark_ccl.shard.assign import Totals
 
@@ -34,16 +35,18 @@ class Balanced(NamedTuple):
 
 
 class _Score(NamedTuple):
-    """The lower the better: first by the largest excess weight, and then by cost."""
+    """The lower the better: first by the largest excess weight, then by empty clusters and cost."""
 
     excess: float
+    empty: int
     cost: float
 
     @classmethod
     def of(cls, prices: Prices, totals: Totals) -> _Score:
         # Rounded, so that the last digits of a sum do not decide.
         excess = max(prices.excess(totals.weights).max(), 0)
-        return cls(float(f"{excess:.7g}"), float(f"{totals.costs.sum():.7g}"))
+        empty = int(np.count_nonzero(totals.weights <= 0))
+        return cls(float(f"{excess:.7g}"), empty, float(f"{totals.costs.sum():.7g}"))
 
 
 class Balancer:
@@ -54,7 +57,7 @@ class Balancer:
         # Margins are read from the bounds of a scan, which 16 bits would leave too loose.
         self._assigner.view = replace(self._assigner.view, coarse=False)
         self._prices = Prices(self._engine, centers, settings.balance, cost)
-        self._best = _Score(np.inf, np.inf)
+        self._best = _Score(np.inf, 0, np.inf)
         self.result: Balanced
 
     def steps(self, label: bool) -> Iterator[Round]:
@@ -80,6 +83,21 @@ class Balancer:
                 upset = False
             elif upset:
                 upset = yield from self._pass(None, to_means=True, label=label)
+        if random and settings.max_iter:
+            yield from self._refill(random, label)
+
+    def _refill(self, random: np.random.Generator, label: bool) -> Iterator[Totals]:
+        """Put the centers of empty clusters on points, and hold the auction again."""
+        for _ in range(_MORE_PASSES + 1):
+            centers, values, totals = self.result
+            empty = np.flatnonzero(totals.weights <= 0)
+            if not len(empty):
+                break
+            if (moved := refilled(self._engine, centers, empty, random)) is None:
+                break
+            self._prices.move(moved)
+            self._prices.set(np.where(totals.weights > 0, 0.0 if values is None else values, 0.0))
+            yield from self._auction(label)
 
     def _pass(
         self, random: np.random.Generator | None, *, to_means: bool, label: bool
@@ -90,13 +108,19 @@ class Balancer:
             for totals in priced_rounds(self._assigner, self._graph, prices, random, to_means):
                 before = totals.costs.sum()
                 yield totals
+        score = yield from self._auction(label)
+        return not score.excess and score.cost >= (1 + _UPSET) * before
+
+    def _auction(self, label: bool) -> Generator[Totals, None, _Score]:
+        """Keeps the best of its steps as the result, and gives the score of the last."""
+        prices = self._prices
         for totals, values in auction(self._engine, self._assigner.view, prices, label):
             score = _Score.of(prices, totals)
             if score < self._best:
                 self._best = score
                 self.result = Balanced(prices.centers, values if values.any() else None, totals)
             yield totals
-        return not score.excess and score.cost >= (1 + _UPSET) * before
+        return score
 
     def _warn_if_short(self) -> None:
         settings, engine, prices = self._settings, self._engine, self._prices
@@ -109,9 +133,12 @@ class Balancer:
                 )
             return
         mean = engine.info.weight / len(prices.centers)
-        if len(prices.pinned):
+        if len(prices.pinned) and not engine.info.weighted:
             cause = f"identical rows weigh {prices.caps.max():,.6g} together and cannot be parted"
             remedy = "Drop duplicates"
+        elif len(prices.pinned):
+            cause = f"one row, or its copies together, weighs {prices.caps.max():,.6g} and cannot be parted"
+            remedy = "Lower that weight"
         elif fullest <= prices.cap:
             cause = f"a cluster of {mean:.3g} rows on average is too small to share out more evenly"
             remedy = f"Lower {settings.spell('k')}"

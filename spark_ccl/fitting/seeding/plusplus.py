@@ -11,7 +11,7 @@ import numpy as np
 
 from spark_ccl.engines.engine import Engine
 from spark_ccl.fitting.drawing import Draw, distinct_points, draw
-from spark_ccl.fitting.results import Progress, Step
+from spark_ccl.fitting.results import Progress, Step, silent
 from spark_ccl.kernels import picking
 from spark_ccl.kernels.layout import Frame
 from spark_ccl.shard.points import NOTHING, as_points, frozen
@@ -38,6 +38,20 @@ def plus_plus(
             break
         batches.append(_accepted(drawn, k - have, random))
     return np.concatenate(batches)
+
+
+def refilled(
+    engine: Engine, centers: np.ndarray, empty: np.ndarray, random: np.random.Generator
+) -> np.ndarray | None:
+    """A copy with the ``empty`` centers on points, drawn by their distance from the other centers.
+
+    None if every point is a center already.
+    """
+    kept = np.delete(centers, empty, axis=0)
+    drawn = plus_plus(engine, len(centers), random, silent, kept)[len(kept) :]
+    centers = centers.copy()
+    centers[empty[: len(drawn)]] = drawn
+    return centers if len(drawn) else None
 
 
 def _accepted(drawn: Draw, most: int, random: np.random.Generator) -> np.ndarray:
