@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import shutil
 import tempfile
 from collections import deque
@@ -52,7 +53,9 @@ class MappedEngine(ThreadedEngine):
     def run(self, operation: Operation[Reply], description: str = "") -> Reply:
         try:
             with temporary_disk_explained():
-                return merged(self._each(partial(self._serve, operation), range(self._parts)))
+                replies = self._each(partial(self._serve, operation), range(self._parts))
+            # A lone reply may refer to a mapped file, which Windows would then not let us replace.
+            return merged(replies) if len(replies) > 1 else copy.deepcopy(replies[0])
         except Lost:
             raise ClusterError(
                 f"The points in {self._partition.path} were removed during the fit. Set TMPDIR to "
