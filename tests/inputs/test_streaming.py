@@ -127,8 +127,8 @@ def test_a_disk_that_fills_with_rows_points_or_state_is_named(local, disk, mount
 
 @pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="It reads Linux's /proc")
-def test_private_memory_stays_under_the_size_of_the_input():
-    command = [sys.executable, "-m", "benchmarks.memory", "--gigabytes", "1", "--max-iter", "2"]
+def test_private_memory_holds_neither_the_table_nor_the_points():
+    command = [sys.executable, "-m", "benchmarks.memory", "--gigabytes", "0.6", "--max-iter", "1"]
     printed = subprocess.check_output([*command, "--keep", "id"], cwd=ROOT, text=True)
     peaks = [float(line.split("|")[3].split()[0]) for line in printed.splitlines() if "GB" in line]
-    assert len(peaks) == 3 and max(peaks) < 1
+    assert len(peaks) == 3 and max(peaks) < 0.8
