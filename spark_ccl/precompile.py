@@ -100,6 +100,8 @@ def _fits(values: np.ndarray, layout: Callable[[np.ndarray], Any]) -> Iterator[o
             with suppress(InputError):  # Not every choice suits sparse rows.
                 yield api.cluster(few, 8, **settings)
     yield api.choose_k(few, [1, 2, 3], weights=np.ones(2000))
+    # Clusters in few dimensions are compact, so their scans keep to nearby centers.
+    yield api.cluster(layout(values[:, :4]), 300, ccl="exact", init="random", max_iter=8)
     for k, ccl in [(300, "dynamic"), (300, "exact"), (2048, "dynamic")]:
         result = api.cluster(points, k, ccl=ccl, max_iter=20)
         yield result
