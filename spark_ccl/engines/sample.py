@@ -69,9 +69,8 @@ class KeySummary(NamedTuple):
     weighted: int
     """The rows whose weight is not 1."""
     counts: np.ndarray
-    """The rows in each bucket of keys."""
+    """The rows in each bucket of keys. Only those that have weight count, here and below."""
     smallest: _Smallest
-    """Among the rows that have weight."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +80,7 @@ class SummarizeKeys(Operation[KeySummary]):
     def __call__(self, shard: Shard) -> KeySummary:
         keys = _keys(shard.hashes, self.seed)
         weights = shard.points.weighted(np.ones(len(keys)))
-        counts = np.bincount(_buckets(keys), minlength=_BUCKETS).astype(float)
+        counts = np.bincount(_buckets(keys), weights > 0, _BUCKETS)
         weighted, smallest = int(np.count_nonzero(weights != 1)), _Smallest.of(keys[weights > 0])
         return KeySummary(len(keys), float(weights.sum()), weighted, counts, smallest)
 
@@ -106,7 +105,7 @@ class Sample:
         if size >= summary.rows or bound >= _KEYS:
             return None
         usual = np.median(counts)
-        many_copies = smallest.bound_for(int(0.9 * summary.rows)) >= _KEYS
+        many_copies = smallest.bound_for(int(0.9 * counts.sum())) >= _KEYS
         heavy = np.flatnonzero(counts > 2 * usual + (1 if many_copies else _CHANCE_ROWS))
         if not summary.weighted:
             bound = max(bound, _KEYS * size // summary.rows)

@@ -189,11 +189,14 @@ class _Splitter:
         if number != self._due:
             return updated, weights
         gains, utilities = self._cutter.gains, np.where(weights > 0, totals.utilities, -1.0)
-        moves = self._relocator.choose(updated, gains, utilities, len(gains))
+        # A tenth of the centers may move, or more if each would save twice what it loses. No parent
+        # can be a spare, so no more are named than may pay.
+        best, least = -np.sort(-gains), np.sort(utilities.clip(0))
+        likely, clear = (int((best > factor * least).sum()) for factor in (self._worth, 2))
+        count = max(min(likely, len(gains) // 10), clear)
+        moves = self._relocator.choose(updated, gains, utilities, count)
         saved, lost = gains[moves.parents], utilities[moves.spares]
-        # Moves that only may pay are limited to a tenth of the centers.
-        few = np.arange(len(saved)) < len(gains) // 10
-        moves = moves.only(saved > np.where(few, self._worth, 2.0) * lost)
+        moves = moves.only(saved > self._worth * lost)
         if not len(moves.spares):
             self._due = None
             self._graph.update(updated)

@@ -7,13 +7,13 @@ import socket
 import stat
 import sys
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from spark_ccl.shard.assign import Assign
 from spark_ccl.shard.operation import Operation
+from spark_ccl.shard.prepared import Prepared
 from spark_ccl.shard.sampling import Masses
 
 
@@ -51,22 +51,26 @@ def kill_own_executor(marker):
 
 
 @dataclass
-class KillsExecutor(Operation):
+class Fault(Operation):
+    """An operation that goes wrong once. The marker is made when it has."""
+
     operation: Operation
     marker: Path
 
+    @property
+    def reply_bytes(self):
+        return self.operation.reply_bytes
+
+
+class KillsExecutor(Fault):
     def __call__(self, shard):
         reply = self.operation(shard)
         kill_own_executor(self.marker)
         return reply
 
 
-@dataclass
-class DiesHalfway(Operation):
+class DiesHalfway(Fault):
     """The worker dies after the lists were updated and before they are stamped, leaving rubbish."""
-
-    operation: Assign
-    marker: Path
 
     def __call__(self, shard):
         def die(frame, event, argument):
@@ -111,6 +115,44 @@ class Scales(Operation):
 
     def __call__(self, shard):
         return Masses(self.values * len(shard.points))
+
+
+@dataclass
+class Logged:
+    """A large value, which leaves a file for each time that something is prepared from it."""
+
+    log: Path
+    values: np.ndarray = field(default_factory=lambda: np.random.default_rng(0).random(100_000))
+    prepared: Prepared = field(default_factory=Prepared)
+
+    def doubled(self):
+        def make():
+            (self.log / f"{os.getpid()}-{os.urandom(4).hex()}").touch()
+            return 2 * self.values
+
+        return self.prepared.once("doubled", make)
+
+
+class Doubles(Logged, Operation):
+    reply_bytes = 800_000
+
+    def __call__(self, shard):
+        return Masses(self.doubled() * len(shard.points))
+
+
+class DiesAfterHandingIn(Fault):
+    """The first task to leave its report with its team is then killed."""
+
+    def __call__(self, shard):
+        def die(frame, event, returned):
+            handed_in = event == "return" and frame.f_code.co_name == "hand_in"
+            if handed_in:
+                sys.setprofile(None)
+            if handed_in and first_time(self.marker):
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        sys.setprofile(die)
+        return self.operation(shard)
 
 
 class NamesDaemon(Operation):

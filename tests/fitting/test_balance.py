@@ -94,6 +94,26 @@ def test_identical_rows_get_a_cluster_of_their_own_and_a_warning():
     assert np.sort(result.sizes)[-3] <= 180
 
 
+def test_one_heavy_weight_is_named_as_the_cause():
+    points, weights = np.random.default_rng(0).normal(size=(300, 3)), np.ones(300)
+    weights[7] = 200
+    with pytest.warns(ClusteringWarning, match="one point alone has a weight of 200. Lower that"):
+        spark_ccl.cluster(points, 10, weights=weights, balance=1.5)
+
+
+def test_new_rows_are_shared_out_more_evenly_and_no_cluster_is_empty():
+    random = np.random.default_rng(0)
+    means, sizes = random.normal(0, 5, (20, 8)), 1 / np.arange(1, 21)
+    points = means[random.choice(20, 50_000, p=sizes / sizes.sum())]
+    points += random.normal(size=points.shape)
+    plain, balanced = (spark_ccl.cluster(points[:10_000], 100, balance=b) for b in (None, 1.2))
+    new = [
+        np.bincount(spark_ccl.nearest(points[10_000:], each)[0][:, 0]) for each in (plain, balanced)
+    ]
+    assert new[1].max() < 0.9 * new[0].max()
+    assert balanced.sizes.min() > 0
+
+
 def test_a_limit_finer_than_whole_rows_is_met_as_nearly_as_can_be():
     points = np.random.default_rng(0).normal(size=(66, 3))
     with pytest.warns(ClusteringWarning, match="3.3 rows on average is too small"):

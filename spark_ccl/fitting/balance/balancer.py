@@ -137,7 +137,7 @@ class Balancer:
             cause = f"identical rows weigh {prices.caps.max():,.6g} together and cannot be parted"
             remedy = "Drop duplicates"
         elif len(prices.pinned):
-            cause = f"one row, or its copies together, weighs {prices.caps.max():,.6g} and cannot be parted"
+            cause = f"one point alone has a weight of {prices.caps.max():,.6g}"
             remedy = "Lower that weight"
         elif fullest <= prices.cap:
             cause = f"a cluster of {mean:.3g} rows on average is too small to share out more evenly"

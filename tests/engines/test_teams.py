@@ -1,0 +1,148 @@
+"""What the tasks of one executor share: a prepared operation, and the adding of their replies."""
+
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import spark_ccl
+from spark_ccl.engines.spark.cluster import Cluster
+from spark_ccl.engines.spark.messages import Report
+from spark_ccl.engines.spark.sharing import share
+from spark_ccl.engines.spark.store import FileStore
+from spark_ccl.engines.spark.team import hand_in
+from spark_ccl.fitting.fit import fit
+from spark_ccl.fitting.graph import Graph
+from spark_ccl.settings import Settings
+from spark_ccl.shard.sampling import Masses
+from spark_ccl.shard.scanner import View
+from tests import fits, oracle
+from tests.engines import meddling
+
+POINTS = oracle.blobs(1200, 100, 10)
+SETTINGS = Settings.of({"init": POINTS[:100], "max_iter": 3, "min_gain": 0})
+EXPECTED = oracle.lloyd(POINTS, POINTS[:100], 3)
+TEAM = [(0, 0), (1, 0), (2, 0)]
+
+
+def report(index):
+    return Report(index, reply=Masses(np.full(3, 10.0**index)))
+
+
+def test_the_last_task_returns_every_report_with_one_reply(tmp_path):
+    assert hand_in(report(2), TEAM, tmp_path) == hand_in(report(0), TEAM, tmp_path) == []
+    last, *others = hand_in(report(1), TEAM, tmp_path)
+    assert last.reply.values.tolist() == [111] * 3
+    assert [(each.index, each.reply) for each in others] == [(0, None), (2, None)]
+
+
+def test_of_tasks_that_end_together_exactly_one_is_the_last(tmp_path):
+    for folder in (tmp_path / str(number) for number in range(30)):
+        with ThreadPoolExecutor(3) as threads:
+            returned = threads.map(hand_in, map(report, range(3)), [TEAM] * 3, [folder] * 3)
+        assert sorted(map(len, returned)) == [0, 0, 3]
+
+
+def test_a_task_whose_disk_fails_replies_alone(tmp_path):
+    (alone,) = hand_in(report(1), TEAM, tmp_path / "no" / "folder")
+    assert alone.reply.values.tolist() == [10] * 3
+
+
+def test_a_value_whose_maker_died_halfway_is_made_again(tmp_path):
+    script = f"""
+import os, pathlib, numpy as np
+from spark_ccl.engines.spark.store import FileStore
+class Deadly:
+    def __reduce__(self):
+        os._exit(9)
+FileStore(pathlib.Path({str(tmp_path)!r})).once("value", lambda: (np.zeros(10**5), Deadly()))
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 9
+    assert (tmp_path / "value.partial").stat().st_size > 10**5
+    np.testing.assert_array_equal(FileStore(tmp_path).once("value", lambda: POINTS), POINTS)
+    np.testing.assert_array_equal(FileStore(tmp_path).once("value", pytest.fail), POINTS)
+
+
+def test_an_array_is_stored_once_and_a_damaged_or_missing_store_is_done_without(tmp_path):
+    store = FileStore(tmp_path)
+    first = store.once("first", lambda: POINTS)
+    np.testing.assert_array_equal(store.once("second", lambda: first[5:]), POINTS[5:])
+    assert (tmp_path / "second").stat().st_size < 1000
+    (tmp_path / "cut").write_bytes((tmp_path / "first").read_bytes()[:5000])
+    assert FileStore(tmp_path).once("cut", lambda: 1) == 1
+    assert FileStore(tmp_path / "gone").once("first", lambda: 2) == 2
+
+
+@pytest.fixture
+def engine(spark, monkeypatch):
+    """With six partitions, so that each executor has several tasks, whatever its cores."""
+    monkeypatch.setattr(Cluster, "partitions", lambda *arguments: 6)
+    with fits.engine_for(spark, POINTS, partitions=6) as engine:
+        yield engine
+
+
+def test_an_executor_prepares_once_and_sends_one_reply(engine, tmp_path):
+    operation = meddling.Doubles(tmp_path)
+    reports = engine._stored.run(operation, 1 << 30, "")
+    replies = [each.reply.values for each in reports if each.reply is not None]
+    assert len(reports) == 6
+    assert len(replies) == len(list(tmp_path.iterdir())) == len({each.executor for each in reports})
+    np.testing.assert_allclose(sum(replies), 2 * len(POINTS) * operation.values)
+
+
+@pytest.mark.parametrize("fault", ["dies halfway", "dies after", "twice", "executor lost"])
+def test_a_teams_faults_change_no_result(engine, spark_kind, tmp_path, fault):
+    if fault == "executor lost" and spark_kind != "local-cluster":
+        pytest.skip("needs --spark local-cluster")
+    marker = tmp_path / "marker"
+
+    def meddle(operation, description):
+        if description != "round 2":
+            return None
+        if fault == "twice":
+            marker.touch()
+            with ThreadPoolExecutor(2) as threads:
+                list(threads.map(engine.run, [operation] * 2))
+            return None
+        kinds = {"dies halfway": meddling.DiesHalfway, "dies after": meddling.DiesAfterHandingIn}
+        faulty = kinds.get(fault, meddling.KillsExecutor)(operation, marker)
+        assert faulty.reply_bytes > 1 << 16
+        return faulty
+
+    result = fit(meddling.Meddled(engine, meddle), SETTINGS)
+    assert marker.exists()
+    np.testing.assert_allclose(result.centers, EXPECTED, atol=1e-11)
+    fits.assert_true_result(result, POINTS)
+    assert all(len(list(root.glob("pass-*"))) <= 1 for root in meddling.roots(engine))
+
+
+def test_the_executors_find_the_neighbours_of_very_many_centers(engine):
+    centers = np.random.default_rng(0).normal(size=(17_000, 4))
+    view = View.around(centers, 9.0, sparse=False)
+    expected = Graph(fits.engine_for(None, centers), centers, view).ranked
+    before = next(engine._stored._passes)
+    np.testing.assert_array_equal(Graph(engine, centers, view).ranked, expected)
+    assert next(engine._stored._passes) == before + 3
+
+
+def test_a_model_is_prepared_once_on_each_executor(spark, spark_kind, tmp_path):
+    shared = share(spark, meddling.Logged(tmp_path))
+
+    def total(batches):
+        list(batches)
+        yield pa.RecordBatch.from_pydict({"total": [shared.value.doubled().sum()]})
+
+    totals = spark.range(0, 8, 1, 8).mapInArrow(total, "total double").collect()
+    assert [row[0] for row in totals] == [2 * meddling.Logged(tmp_path).values.sum()] * 8
+    assert len(list(tmp_path.iterdir())) <= 1 + (spark_kind == "local-cluster")
+
+
+def test_a_large_model_labels_rows_from_its_shared_copy(spark):
+    centers = np.random.default_rng(0).normal(size=(900, 100))
+    df = fits.frame(spark, POINTS)
+    model = spark_ccl.KMeans(initialCenters=centers, maxIter=0).fit(df)
+    labels = [row[0] for row in model.transform(df).select("prediction").collect()]
+    assert labels == oracle.squared(POINTS, centers).argmin(axis=1).tolist()
