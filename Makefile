@@ -35,7 +35,7 @@ test-cluster: java .venv/with-test
 
 test-connect: java .venv/with-test
 	$(PYTEST) --spark connect -m "not slow" tests/engines tests/ml tests/test_notebook.py \
-		tests/inputs/test_engines.py tests/outputs/test_labelling.py
+		tests/inputs/test_engines.py tests/inputs/test_logged.py tests/outputs/test_labelling.py
 
 test-oldest: java .venv-oldest/ready
 	.venv-oldest/bin/python -m pytest -q -m "not slow" $(CORE)
