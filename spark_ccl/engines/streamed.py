@@ -12,8 +12,6 @@ from functools import partial
 from itertools import chain
 from pathlib import Path
 
-import numpy as np
-
 from spark_ccl.engines import machine
 from spark_ccl.engines.ahead import ahead
 from spark_ccl.engines.files import Lost, Partition, PartitionWriter, held_bytes
@@ -164,16 +162,16 @@ def _sampled(
 ) -> Iterator[ThreadedEngine]:
     """Only the sample is kept.
 
-    Which rows it has is certain only once all have been seen. Unless many are copies or some are
-    very heavy, it is the one that their number predicts, and one pass does both.
+    Which rows it has is certain only once all have been seen. Unless rows have weights or many
+    copies, it is the one that their number predicts, and one pass does both.
     """
-    likely, census = Sample(seed, (size << 64) // rows, np.empty(0, np.int64)), _Census(seed)
+    likely, census = Sample(seed, (size << 64) // rows), _Census(seed)
     with ExitStack() as stack:
         held = _holding(likely(census.counted(points)) for points in batches)
         engine = None if held is None else stack.enter_context(held)
         assert census.summary is not None
         chosen = Sample.of(census.summary, size, seed)
-        if chosen is None or chosen.bound != likely.bound or len(chosen.heavy):
+        if chosen is None or chosen.bound != likely.bound or chosen.chance:
             stack.close()
             held = _holding(map(chosen, map(Shard, ahead(read())))) if chosen else None
             engine = None if held is None else stack.enter_context(held)

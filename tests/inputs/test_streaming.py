@@ -76,6 +76,8 @@ def test_the_job_gives_lloyds_clusters_from_disk(local, disk, name):
 def test_a_stream_on_disk_gives_what_it_gives_in_memory(request, monkeypatch, case, kept_mapped):
     points = POINTS[np.arange(3000) % 400] if case == "copies" else POINTS
     weights = np.where(np.arange(3000) == 5, 900.0 if case == "heavy" else 2, 1)
+    if case.endswith("sample"):
+        weights = np.ones(3000)
     batches = pa.table({"features": points.tolist(), "w": weights}).to_batches(100)
     sample = {"all": None, "small sample": 60}.get(case, 700)
     _, held, expected = fitted(batches, "w", k=9, sample=sample)
