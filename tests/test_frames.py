@@ -12,6 +12,7 @@ import pytest
 
 import spark_ccl
 from spark_ccl.errors import ClusteringWarning, InputError
+from spark_ccl.inputs.frames import read_for_fit
 from tests import oracle
 from tests.cli.running import Job, as_csv
 
@@ -26,7 +27,7 @@ def polars():
 
 
 FORMS = {
-    "pandas numbers": lambda: pd.DataFrame(POINTS, columns=NAMES),
+    "pandas numbers": lambda: pd.DataFrame(POINTS, columns=["collect", "name", "c", "d"]),
     "pandas lists": lambda: pd.Series(POINTS.tolist()),
     "pandas arrays": lambda: pd.DataFrame({**IDS, "v": list(POINTS), "junk": [1, "a", {}] * 100}),
     "pandas batches of one": lambda: pd.Series(list(POINTS[:, None])),
@@ -35,6 +36,7 @@ FORMS = {
     "array of arrays": lambda: pd.Series(list(POINTS)).to_numpy(),
     "arrow numbers": lambda: pa.table(list(POINTS.T), NAMES),
     "arrow chunks": lambda: pa.chunked_array([FIXED[:100], FIXED[100:]]),
+    "arrow lists": lambda: pa.chunked_array([POINTS[:100].tolist(), POINTS[100:].tolist()]),
     "arrow batch": lambda: pa.RecordBatch.from_pydict({**IDS, "v": POINTS.tolist()}),
     "arrow tensors": lambda: pa.FixedShapeTensorArray.from_numpy_ndarray(POINTS.reshape(-1, 2, 2)),
     "polars numbers": lambda: polars().DataFrame(POINTS, NAMES),
@@ -94,6 +96,11 @@ def test_columns_are_matched_by_name():
     assert spark_ccl.cluster(shuffled, init=result).labels.tolist() == result.labels.tolist()
     with pytest.raises(InputError, match=r"lacks columns .*: 'c'\. It has: a, b, x, d"):
         spark_ccl.nearest(frame.rename(columns={"c": "x"}), result)
+
+
+def test_a_frame_that_is_one_matrix_is_not_copied():
+    frame = pd.DataFrame(POINTS, copy=False)
+    assert np.shares_memory(read_for_fit(frame, None, False, None).points.rows.values, POINTS)
 
 
 def test_weights_may_name_a_column():

@@ -140,9 +140,9 @@ def test_extreme_queries_give_no_warning(rows, centers, n, distance):
     assert np.isfinite(found[1]).all()
 
 
-def test_one_extreme_row_among_many_gives_no_warning():
+def test_extreme_rows_among_many_give_no_warning():
     rows = np.random.default_rng(0).normal(size=(30_000, 8)) @ np.eye(8, 128)
-    centers, rows[0] = rows[1:2001].copy(), 1e99
+    centers, rows[::15_000] = rows[1:2001].copy(), 1e99
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         labels = spark_ccl.nearest(rows, centers)[0]

@@ -50,7 +50,10 @@ class Assessment:
             rows <= _FEW_ROWS and rows * self._centers.size <= _FEW_PRODUCTS
         )
         settled = result.converged or result.iterations >= _SETTLED_ROUNDS
-        if few or not (settled and fitted_to_rows):
+        # The centers and the means travel together, and a finished fit must not fail for that.
+        deliverable = 4 * self._centers.nbytes <= engine.limit.bytes
+        few &= deliverable
+        if few or (deliverable and not (settled and fitted_to_rows)):
             self._clusters = self._measured(engine, result.prices)
         else:
             self._fitted_share = engine.info.rows / rows

@@ -49,6 +49,7 @@ Tabular: TypeAlias = (
 )
 
 _SOURCE = "The frame"
+_MATRIX_TYPES = {"uint8", "int8", "float16", "float32", "float64"}
 _BLOCK_CELLS = 1 << 20
 _DATE_NAME = re.compile(r"(?i)(^|[\W_])(date|datetime|timestamp)($|[\W_])|[a-z]ed_at$")
 _LEAST_DATE = 10**7
@@ -152,16 +153,19 @@ class _Frame:
             seen[name] += 1
             self.columns[name if seen[name] == 1 else f"{name} ({seen[name]})"] = column
         self.is_column = is_column
+        # A frame that is one matrix is not copied: its ``columns`` hold only the first rows.
+        self._matrix = np.empty((0, 0))
+        self._places: dict[str, int] = {}
 
     @classmethod
     def of(cls, data: Tabular) -> _Frame:
+        # By the class, since pandas also gives columns as attributes.
+        if hasattr(type(data), "iloc"):
+            return cls._of_pandas(data)
         if hasattr(data, "collect"):
             data = data.collect()
-        if not hasattr(data, "iloc") and hasattr(data, "to_arrow"):
-            name = str(getattr(data, "name", "") or "") if not hasattr(data, "columns") else ""
-            return cls._of_arrow(data.to_arrow(), name)
-        if hasattr(data, "iloc"):
-            return cls._of_pandas(data)
+        if hasattr(data, "to_arrow"):
+            return cls._of_arrow(data.to_arrow(), getattr(data, "name", ""))
         return cls._of_arrow(data, "")
 
     @classmethod
@@ -172,9 +176,16 @@ class _Frame:
 
     @classmethod
     def _of_pandas(cls, data: pd.DataFrame | pd.Series) -> _Frame:
-        pairs = list(data.items()) if data.ndim == 2 else [(data.name or "", data)]
+        kinds = {str(kind) for kind in data.dtypes} if data.ndim == 2 else set()
+        is_matrix = len(kinds) == 1 and kinds <= _MATRIX_TYPES
+        some = data.iloc[:FIRST_ROWS] if is_matrix else data
+        pairs = list(some.items()) if data.ndim == 2 else [(data.name or "", data)]
         columns = [_chunked(_from_pandas(str(name), column)) for name, column in pairs]
-        return cls([str(name) for name, _ in pairs], columns, data.ndim == 1)
+        frame = cls([str(name) for name, _ in pairs], columns, data.ndim == 1)
+        if is_matrix:
+            frame._matrix = data.to_numpy()
+            frame._places = {name: at for at, name in enumerate(frame.columns)}
+        return frame
 
     @cached_property
     def schema(self) -> Schema:
@@ -229,6 +240,10 @@ class _Frame:
     ) -> Points:
         if not names:
             raise InputError("The frame has no columns to cluster. Give at least one feature.")
+        if list(names) == list(self._places):
+            # If it is refused, the way by columns names the one at fault.
+            with suppress(InputError):
+                return prepared(self._matrix, weights, cosine, preparation)
         columns = [self._values(name) for name in names]
         for name, values in zip(names, columns, strict=True):
             bad = np.isinf(values) if preparation.fills is not None else ~np.isfinite(values)
@@ -283,6 +298,8 @@ class _Frame:
 
     def _values(self, name: str) -> np.ndarray:
         """In the column's own type where NumPy has it, with NaN in each empty cell."""
+        if name in self._places:
+            return self._matrix[:, self._places[name]]
         column = _whole(self.columns[name])
         if pa.types.is_dictionary(column.type):
             column = column.dictionary_decode()
@@ -309,7 +326,7 @@ class _Frame:
 
 
 def _from_pandas(name: str, column: pd.Series) -> pa.Array | pa.ChunkedArray:
-    if hasattr(column, "sparse"):
+    if str(column.dtype).startswith("Sparse"):
         column = column.sparse.to_dense()
     if column.dtype.name == "bfloat16":
         column = column.astype(np.float32)
@@ -348,7 +365,12 @@ def _chunked(column: pa.Array | pa.ChunkedArray) -> pa.ChunkedArray:
 def _whole(column: pa.ChunkedArray) -> pa.Array:
     if not column.num_chunks:
         return pa.array([], column.type)
-    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if column.num_chunks == 1:
+        return column.chunk(0)
+    if pa.types.is_list(column.type):
+        # Together the chunks may have more values than 32-bit offsets can count.
+        column = column.cast(pa.large_list(column.type.value_field))
+    return column.combine_chunks()
 
 
 def _is_bfloat16(field: pa.Field) -> bool:

@@ -128,6 +128,15 @@ class KMeansParams(HasFeaturesCol, HasPredictionCol, HasWeightCol):
         # The params and their accessors are derived when the class is made.
         def __getattr__(self, name: str) -> Any: ...
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """An earlier release may have pickled it, with fewer params."""
+        self.__dict__.update(state)
+        for each in SHARED:
+            if each.name not in state:
+                setattr(self, each.name, getattr(type(self), each.name)._copy_new_parent(self))
+                self._params = None
+                self._setDefault(**{each.name: each.default})
+
     def _set(self, **values: Any) -> Any:
         # MLlib's signature has seed=None and weightCol=None, meaning "not set".
         for name, value in values.items():
