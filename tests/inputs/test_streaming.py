@@ -79,7 +79,7 @@ def test_a_stream_on_disk_gives_what_it_gives_in_memory(request, monkeypatch, ca
     if case.endswith("sample"):
         weights = np.ones(3000)
     batches = pa.table({"features": points.tolist(), "w": weights}).to_batches(100)
-    sample = {"all": None, "small sample": 60}.get(case, 700)
+    sample = {"all": None, "small sample": 60, "copies": 200}.get(case, 700)
     _, held, expected = fitted(batches, "w", k=9, sample=sample)
     folder = request.getfixturevalue("disk")
     monkeypatch.setattr(streamed, "_MOST_KEPT_MAPPED", kept_mapped)
