@@ -117,7 +117,7 @@ def _arrays(buffer: pa.Buffer) -> tuple[Arrays, list[str]]:
         for member in archive.infolist():
             name = member.filename.removesuffix(".npy")
             if name == member.filename:
-                skipped += [f"{name} (not an array)"] * (not member.is_dir())
+                skipped += [f"{name} (not an array)"] * (not name.endswith("/"))
                 continue
             try:
                 with archive.open(member) as stream:
