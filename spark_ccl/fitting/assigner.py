@@ -69,8 +69,9 @@ class Assigner:
         change = Change(new_stamp(), self._last[-1].stamp if self._last else None, motion)
         self._last = Centers(centers, self.view, self.prices), self.algorithm, renewal, change
         self._listed = centers
-        recounted = np.ones(self.k, bool) if self._lineage is None or self.view.offsets else NOBODY
-        totals = self.repeat(description, kind, recounted)
+        afresh = self._lineage is None or self.view.offsets
+        recounted = np.ones(self.k, bool) if afresh else self._sums.move_to(centers)
+        totals = self.repeat(description, kind, recounted if recounted.any() else NOBODY)
         if not totals.changes.parts:
             self._lineage = None
             return totals
@@ -91,19 +92,19 @@ class Assigner:
         self, centers: np.ndarray, reply: Totals, recounted: np.ndarray, description: str
     ) -> None:
         """Bring the sums up to the last pass. Those that cannot be trusted are recounted."""
-        everything = np.ones(self.k, bool)
+        everything, sums, take = np.ones(self.k, bool), self._sums, self._sums.add
         while True:
-            if (len(recounted) and recounted.all()) or reply.fresh == self.engine.info.rows:
-                self._sums.replace(centers, reply.changes, everything)
+            if recounted.all() or reply.fresh == self.engine.info.rows:
+                sums.add(centers, reply.changes, everything)
                 break
-            if reply.lineage != self._lineage:
+            if reply.lineage == self._lineage:
+                take(centers, reply.changes, recounted)
+                recounted, take = sums.collapsed(centers), sums.replace
+                if not recounted.any():
+                    break
+            else:
                 # A shard lost its labels, so what it added to the sums before is not known.
                 recounted = everything
-            elif len(recounted):
-                self._sums.replace(centers, reply.changes, recounted)
-                break
-            elif not (recounted := self._sums.add(centers, reply.changes)).any():
-                break
             reply = self.repeat(f"{description}: recount", Assign, recounted)
         self._lineage = reply.lineage
 

@@ -19,37 +19,42 @@ class RunningSums:
         self.sums = zero_sums(k, d)
         self._scatter, self._peak_weights, self._peak_costs = np.zeros((3, k))
 
-    def replace(self, centers: np.ndarray, whole: SumChanges, clusters: np.ndarray) -> None:
-        """Take the sums of these ``clusters`` (k,) bool from a pass that counted them anew."""
-        if clusters.all():
-            for array in self.sums:
-                array.fill(0)
-            whole.add_to(self.sums)
-        else:
-            counted = whole.add_to(zero_sums(*centers.shape))
-            for array, new in zip(self.sums, counted, strict=True):
-                array[clusters] = new[clusters]
-        self._peak_weights[clusters] = self._peak_costs[clusters] = 0
+    def move_to(self, centers: np.ndarray) -> np.ndarray:
+        """Before a pass at new centers. Gives the clusters (k,) bool that it should count anew."""
+        # A cluster's scatter about its mean does not depend on its center, so it carries over.
+        self.sums.costs[:] = self._scatter
+        summing.shift_costs(frozen(centers), self.sums, 1.0)
+        np.maximum(self._peak_costs, self.sums.costs, out=self._peak_costs)
+        return self.collapsed(centers)
+
+    def add(self, centers: np.ndarray, changes: SumChanges, recounted: np.ndarray) -> None:
+        """After that pass. ``changes`` has the whole sums of the ``recounted`` clusters."""
+        self._clear(recounted)
+        changes.add_to(self.sums)
+        self._clear(self.sums.sizes == 0)
         self._remember(centers)
 
-    def add(self, centers: np.ndarray, changes: SumChanges) -> np.ndarray:
-        """Follow a pass at new ``centers``. Gives the clusters that must now be counted anew."""
-        sums = self.sums
-        # A cluster's scatter about its mean does not depend on its center, so it carries over.
-        sums.costs[:] = self._scatter
-        summing.shift_costs(frozen(centers), sums, 1.0)
-        np.maximum(self._peak_costs, sums.costs, out=self._peak_costs)
-        changes.add_to(sums)
-        empty = np.flatnonzero(sums.sizes == 0)
-        for array in (*sums, self._peak_weights, self._peak_costs):
-            array[empty] = 0
+    def replace(self, centers: np.ndarray, changes: SumChanges, recounted: np.ndarray) -> None:
+        """Take the sums of the ``recounted`` clusters alone, from a repeat of that pass."""
+        self._clear(recounted)
+        for array, new in zip(self.sums, changes.add_to(zero_sums(*centers.shape)), strict=True):
+            array[recounted] = new[recounted]
         self._remember(centers)
+
+    def collapsed(self, centers: np.ndarray) -> np.ndarray:
+        """The clusters whose sums have lost too many digits."""
+        sums = self.sums
         lost_cost = sums.costs < _COLLAPSE * self._peak_costs
         # The cost of identical rows may never be more than the rounding of their mean.
         suspects = np.flatnonzero(lost_cost)
         rounding = _ROUNDING**2 * sums.weights[suspects] * (centers[suspects] ** 2).sum(axis=1)
         lost_cost[suspects] = self._peak_costs[suspects] > rounding
         return lost_cost | (sums.weights < _COLLAPSE * self._peak_weights)
+
+    def _clear(self, clusters: np.ndarray) -> None:
+        rows = np.flatnonzero(clusters)
+        for array in (*self.sums, self._peak_weights, self._peak_costs):
+            array[rows] = 0
 
     def _remember(self, centers: np.ndarray) -> None:
         np.maximum(self._peak_weights, self.sums.weights, out=self._peak_weights)
