@@ -8,6 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Self, TypeVar
 
+import numpy as np
+
 from spark_ccl.engines import machine
 from spark_ccl.engines.engine import Limit, on_this_machine
 from spark_ccl.engines.sample import Sample, SummarizeKeys
@@ -44,6 +46,11 @@ class ThreadedEngine(ABC):
 
     def divide(self, work: Division[Reply], description: str = "") -> Reply:
         return on_this_machine(work)
+
+    def regroup(  # noqa: B027  (doing nothing is the whole of it)
+        self, clusters: int, regions: Callable[[], Callable[[Points], np.ndarray]]
+    ) -> None:
+        """A machine has too few shards for that to pay."""
 
     def file(self, uri: str) -> None:
         return None
