@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from spark_ccl.engines import machine
 from spark_ccl.shard.info import DataInfo
 from spark_ccl.shard.operation import Division, Operation, Reply, merged
+from spark_ccl.shard.points import Points
 from spark_ccl.storage.atomic import AtomicFile
+
+RegionOf = Callable[[Points], np.ndarray]
+"""Numbers each point's region, as int32. Regions with near numbers lie near each other."""
 
 
 class Limit(NamedTuple):
@@ -35,6 +42,12 @@ class Engine(Protocol):
 
     def divide(self, work: Division[Reply], description: str = "") -> Reply:
         """Run a part of the work on each core, and add up the replies."""
+
+    def regroup(self, clusters: int, regions: Callable[[], RegionOf]) -> None:
+        """Hold near rows in the same shard, if that would speed up rounds among so many clusters.
+
+        It changes no result, but the shards may lose their state.
+        """
 
     def file(self, uri: str) -> AtomicFile | None:
         """A file on one of the cluster's file systems. None if there is no cluster."""

@@ -26,7 +26,7 @@ from spark_ccl.fitting.centers import distances_between, rising, within_tol
 from spark_ccl.fitting.cutter import Cutter
 from spark_ccl.fitting.graph import Graph
 from spark_ccl.fitting.loop import Loop
-from spark_ccl.fitting.near_centers import inverted_file
+from spark_ccl.fitting.near_centers import Regions, inverted_file
 from spark_ccl.fitting.policies import AmongNeighbours
 from spark_ccl.fitting.relocation import Relocator
 from spark_ccl.fitting.results import Round, Update
@@ -95,6 +95,8 @@ class Descent(Loop):
         # The last round is a plain one, so that centers end as the means of near points.
         most = settings.max_iter - 1
         splitter = _Splitter(assigner, graph, done, most, random) if random else None
+        if not assigner.has_labels:
+            assigner.engine.regroup(len(centers), partial(Regions.around, centers, assigner.view))
         # Seeds that may be relocated are not worth an exact search.
         rough = splitter and not assigner.has_labels and not done
         ivf = inverted_file(centers, assigner.view, _FIRST_POOL) if rough else None

@@ -13,7 +13,7 @@ from spark_ccl.engines.engine import Engine, on_this_machine
 from spark_ccl.kernels.layout import Lists
 from spark_ccl.shard.inverted import InvertedFile
 from spark_ccl.shard.operation import Division
-from spark_ccl.shard.points import as_points
+from spark_ccl.shard.points import Points, as_points
 from spark_ccl.shard.scanner import Scanner, View, everyone, new_lists
 from spark_ccl.shard.sums import add_up
 from spark_ccl.shard.work import Centers
@@ -117,6 +117,31 @@ def inverted_file(centers: np.ndarray, view: View, pool: int) -> InvertedFile:
     cells = table.argmin(axis=0)
     pools = (_pool(squared, pool, cells == cell) for cell, squared in enumerate(table))
     return InvertedFile(means, tuple(pools))
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """About √k regions of the space, numbered so that near ones have near numbers."""
+
+    means: np.ndarray
+    view: View
+
+    @classmethod
+    def around(cls, centers: np.ndarray, view: View) -> Regions:
+        return cls(_in_order(_cell_means(centers, view)), view)
+
+    def __call__(self, points: Points) -> np.ndarray:
+        return Scanner(self.means, self.view, points.sparse).labels(points, everyone(points))
+
+
+def _in_order(means: np.ndarray) -> np.ndarray:
+    """Halved along their main axis, and each half likewise."""
+    if len(means) < 3:
+        return means
+    offsets = means - means.mean(axis=0)
+    axis = np.linalg.svd(offsets, full_matrices=False)[2][0]
+    halves = np.array_split(means[np.argsort(offsets @ axis)], 2)
+    return np.concatenate([_in_order(half) for half in halves])
 
 
 def _cell_means(centers: np.ndarray, view: View) -> np.ndarray:

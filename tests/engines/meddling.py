@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from spark_ccl.shard.nearest import Nearest
 from spark_ccl.shard.operation import Operation
 from spark_ccl.shard.prepared import Prepared
 from spark_ccl.shard.sampling import Masses
@@ -153,6 +154,16 @@ class DiesAfterHandingIn(Fault):
 
         sys.setprofile(die)
         return self.operation(shard)
+
+
+@dataclass
+class CountsClusters(Operation):
+    """How many of the centers are nearest to any of a shard's points."""
+
+    centers: np.ndarray
+
+    def __call__(self, shard):
+        return Masses(len(np.unique(Nearest(self.centers)(shard.points)[0])))
 
 
 class NamesDaemon(Operation):

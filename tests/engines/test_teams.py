@@ -1,5 +1,6 @@
 """What the tasks of one executor share: a prepared operation, and the adding of their replies."""
 
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -117,6 +118,48 @@ def test_a_teams_faults_change_no_result(engine, spark_kind, tmp_path, fault):
     np.testing.assert_allclose(result.centers, EXPECTED, atol=1e-11)
     fits.assert_true_result(result, POINTS)
     assert all(len(list(root.glob("pass-*"))) <= 1 for root in meddling.roots(engine))
+
+
+@pytest.mark.parametrize("fault", [None, "region gone", "dies halfway", "executor lost"])
+def test_rows_that_are_dealt_out_by_region_give_the_same_clusters(
+    spark, spark_kind, monkeypatch, tmp_path, fault
+):
+    if fault == "executor lost" and spark_kind != "local-cluster":
+        pytest.skip("needs --spark local-cluster")
+    monkeypatch.setattr(Cluster, "partitions", lambda *arguments: 8)
+    monkeypatch.setattr("spark_ccl.engines.spark.engine._REGROUPED_VALUES", 0)
+    random = np.random.default_rng(0)
+    points, weights = random.normal(size=(5200, 8)), random.choice([0.5, 1, 2], 5200)
+    values, touched = {"k": 512, "init": "batched", "max_iter": 8}, []
+
+    def meddle(operation, description):
+        if description == "round 1":
+            regions = [path for root in meddling.roots(engine) for path in root.glob("*/region-*")]
+            assert len(regions) == len(engine._stored._regrouped) >= 4
+            alone = engine._stored.run(
+                meddling.CountsClusters(operation.centers.values), 1 << 30, ""
+            )
+            touched.extend(each.reply.values for each in alone)
+        if description == "round 3" and fault == "region gone":
+            shutil.rmtree(
+                next(path for root in meddling.roots(engine) for path in root.glob("*/region-*"))
+            )
+        elif description == "round 3" and fault:
+            kind = meddling.DiesHalfway if fault == "dies halfway" else meddling.KillsExecutor
+            return kind(operation, tmp_path / "marker")
+
+    with fits.engine_for(spark, points, weights, partitions=8) as engine:
+        result = fit(meddling.Meddled(engine, meddle), Settings.of(values))
+        assert fault != "region gone" or not engine._stored._regrouped
+    assert not meddling.roots(engine)
+    # At random, a task's 650 rows would fall in about 370 of the clusters.
+    assert min(touched) < 270
+    fits.assert_true_result(result, points, weights)
+    expected = spark_ccl.cluster(points, weights=weights, **values)
+    if fault:
+        assert result.cost == pytest.approx(expected.cost, rel=0.005)
+    else:
+        np.testing.assert_allclose(result.centers, expected.centers, atol=1e-9)
 
 
 def test_the_executors_find_the_neighbours_of_very_many_centers(engine):

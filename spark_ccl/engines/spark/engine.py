@@ -18,7 +18,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_ccl.engines.engine import on_this_machine
+from spark_ccl.engines.engine import RegionOf, on_this_machine
 from spark_ccl.engines.sample import Sample, SummarizeKeys
 from spark_ccl.engines.spark.cluster import Cluster
 from spark_ccl.engines.spark.columns import features_column, weight_column
@@ -39,6 +39,8 @@ from spark_ccl.storage.connect import ConnectFile
 from spark_ccl.storage.hadoop import HadoopLocation
 
 _REINGESTS = 3
+_REGROUPED_VALUES, _ROWS_PER_CLUSTER = 1 << 19, 16
+"""Regrouping repays its two passes from this k x d on, if a task has fewer rows of a cluster."""
 _UNEVEN = 1.3
 _LOOKING = 0.05
 """The share of the time that may go on counting executors."""
@@ -137,6 +139,13 @@ class SparkEngine:
             with suppress(Changed, Refused):
                 return _total(self._stored.run(work, self.limit.bytes, description))
         return on_this_machine(work)
+
+    def regroup(self, clusters: int, regions: Callable[[], RegionOf]) -> None:
+        if self._stored is None or clusters * self.info.dimensions < _REGROUPED_VALUES:
+            return
+        thin = self.info.rows < _ROWS_PER_CLUSTER * clusters * self._stored.tasks
+        if thin and self._stored.may_regroup():
+            self._stored.regroup(regions())
 
     def _choose_sample(self) -> list[Report]:
         """Read all the rows once, if a sample is wanted, and give the reports of that."""

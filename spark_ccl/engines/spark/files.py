@@ -35,14 +35,14 @@ class Executor:
 
     def new_folder(self, name: str, index: int) -> Path:
         """An empty private folder, in the place of any that was made for this partition before."""
-        root = self._root(name, index)
+        root = self.root(name, index)
         for old in root.glob(f"{index}-*"):
             shutil.rmtree(old, ignore_errors=True)
         return Path(tempfile.mkdtemp(prefix=f"{index}-", dir=root))
 
     def pass_folder(self, name: str, number: int) -> Path:
         """Where the tasks of one pass meet. The first to come removes those of earlier passes."""
-        folder = self._root(name, 0) / f"pass-{number}"
+        folder = self.root(name) / f"pass-{number}"
         with suppress(FileExistsError):
             folder.mkdir(mode=0o700)
             for old in folder.parent.glob("pass-*"):
@@ -61,7 +61,7 @@ class Executor:
                 shutil.rmtree(old, ignore_errors=True)
         return folder
 
-    def _root(self, name: str, index: int) -> Path:
+    def root(self, name: str, index: int = 0) -> Path:
         root = Path(self.folders[index % len(self.folders)], f"spark_ccl-{name}")
         root.mkdir(mode=0o700, exist_ok=True)
         return root

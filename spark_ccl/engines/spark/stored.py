@@ -14,12 +14,14 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
+from spark_ccl.engines.engine import RegionOf
 from spark_ccl.engines.spark.cluster import Cluster
 from spark_ccl.engines.spark.failures import Changed, Refused
 from spark_ccl.engines.spark.files import Executor
 from spark_ccl.engines.spark.jobs import Parts, TokenTask, cached, messages_of, numbered
-from spark_ccl.engines.spark.messages import Report, blocks_for, check, put_together
+from spark_ccl.engines.spark.messages import Report, blocks_for, check, identity, put_together
 from spark_ccl.engines.spark.pickling import dumps, loads
+from spark_ccl.engines.spark.regions import Gather, Mark, Marked, Member, key_ranges
 from spark_ccl.engines.spark.sharing import PIECE_BYTES, Sent, is_connect, sending
 from spark_ccl.engines.spark.tasks import Call, Deliver, Ingest, Pieces, PointColumns, Serve, Teams
 from spark_ccl.shard.operation import Division, Operation
@@ -28,6 +30,8 @@ _RERUNS = 2
 """Times in a row that a task may run away from its partition before that is rebuilt."""
 _ATTEMPTS = 12
 _LEAST_VALUES = 1 << 17
+_LEAST_REGROUPED = 4
+"""Fewer tasks on an executor gain too little from holding regions."""
 _TEAM_BYTES = 1 << 16
 """A smaller operation or reply goes through Spark as quickly as through a file."""
 
@@ -59,6 +63,8 @@ class StoredInput:
         """Where each partition was last seen."""
         self._parts: dict[int, int] = {}
         self._passes = itertools.count()
+        self._regrouped: frozenset[Member] | None = None
+        """None until regrouping has been tried, which happens once."""
 
     def ingest(self) -> None:
         start = time.monotonic()
@@ -101,6 +107,7 @@ class StoredInput:
             self._teams(),
             share_operation=len(body) > _TEAM_BYTES,
             add_replies=operation.reply_bytes > _TEAM_BYTES,
+            regrouped=self._regrouped or frozenset(),
         )
         if not (teams.share_operation or teams.add_replies):
             teams = replace(teams, members={})
@@ -109,6 +116,31 @@ class StoredInput:
             return attempts(Pieces(secrets.token_hex(8), -(-len(body) // PIECE_BYTES)))
         with sending(session, body, self.tasks) as sent:
             return attempts(sent)
+
+    def may_regroup(self) -> bool:
+        # The copy that regrouping makes is not counted against a platform's limit on disk.
+        teams = [len(team) >= _LEAST_REGROUPED for team in self._teams().values()]
+        return self._regrouped is None and any(teams) and self._cluster.room() is None
+
+    def regroup(self, region_of: RegionOf) -> None:
+        """Give each task a region of its executor's rows. If any step fails, nothing changes."""
+        self._regrouped = frozenset()
+        teams = {at: team for at, team in self._teams().items() if len(team) >= _LEAST_REGROUPED}
+        members = {member for team in teams.values() for member in team}
+        with sending(self._cluster.session, dumps(region_of), len(members)) as sent:
+            bodies = self._job(Mark(sent, self.name, self._parts, teams), members, 0, "regroup")
+        marked: dict[Member, Marked] = {each.member: each for each in map(loads, bodies)}
+        if len(marked) < len(members) or not all(each.has_room for each in marked.values()):
+            return
+        ranges: dict[Member, range] = {}
+        for team in teams.values():
+            ranges |= key_ranges([marked[member] for member in team])
+        task = Gather(self.name, teams, ranges, self._cluster.shard_bytes())
+        reports = list(map(loads, self._job(task, members, 0, "regroup")))
+        before = identity(token for token in self.tokens if (token.index, 0) in members)
+        filled = [report for report in reports if report.info.rows]
+        if _parts_of(filled) == members and identity(filled) == before:
+            self._regrouped = frozenset(members)
 
     def release(self) -> None:
         with suppress(Exception):  # The session may be what failed.
@@ -158,6 +190,11 @@ class StoredInput:
             away = {report.index for report in reports if report.trouble == "away"}
             misses.update(away - {report.index for report in served})
             lost = {report.index for report in reports if report.trouble == "lost"}
+            if lost and teams.regrouped:
+                # A region has rows of several partitions, so all go back to their own.
+                self._regrouped = frozenset()
+                teams = replace(teams, number=next(self._passes), regrouped=self._regrouped)
+                return self._reports(body, teams, reply_bytes, limit, description, operation)
             lost |= {index for index in away if misses[index] >= _RERUNS}
             if lost and not self._cache.forget(lost):
                 raise Changed

@@ -25,6 +25,7 @@ from spark_ccl.engines.sample import Sample
 from spark_ccl.engines.spark.files import Executor, write_once
 from spark_ccl.engines.spark.messages import Message, Report, cut_up
 from spark_ccl.engines.spark.pickling import dumps, loads
+from spark_ccl.engines.spark.regions import gathered
 from spark_ccl.engines.spark.sharing import Sent
 from spark_ccl.engines.spark.store import FileStore
 from spark_ccl.engines.spark.team import hand_in
@@ -115,6 +116,8 @@ class Teams:
     share_operation: bool
     """Whether the operation is unpickled and prepared once, and mapped by the other tasks."""
     add_replies: bool
+    regrouped: frozenset[tuple[int, int]]
+    """The members that serve a region in the place of their own rows: see ``regions``."""
 
 
 @dataclass(frozen=True)
@@ -195,7 +198,10 @@ class Serve:
         teams = self.teams
         team = teams.members.get(stored.executor, [])
         try:
-            with stored.partition.locked(part, parts) as shards:
+            partition, held = stored.partition, part
+            if (stored.index, part) in teams.regrouped:
+                partition, held, parts = gathered(partition, part), 0, 1
+            with partition.locked(held, parts) as shards:
                 folder = stored.executor.pass_folder(teams.ingest, teams.number) if team else None
                 load = partial(self._operation, stored.partition)
                 store = FileStore(folder) if folder and teams.share_operation else None
@@ -210,7 +216,7 @@ class Serve:
                         # Parts are counted anew: a partition that is rebuilt may change its order.
                         report = _counted(report, shard) if parts > 1 else report
                 if parts == 1:
-                    report = _describing(report, stored.partition)
+                    report = _describing(report, partition)
                 # Inside the lock, since the reply may share memory with the state.
                 report = _with_new_code(report)
                 if folder and teams.add_replies and (stored.index, part) in team:
