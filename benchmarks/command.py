@@ -17,7 +17,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from benchmarks import datasets, install
-from benchmarks.tables import heading, row, timed
+from benchmarks.tables import heading, in_turns, row, timed
 
 SESSION = """
 import sys
@@ -57,9 +57,11 @@ class Machine:
         (self.home / "script.py").write_text(script)
         return self.seconds("spark-submit", "--master", "local[2]", "script.py", *arguments)
 
-    def job(self, path: Path, k: int) -> float:
+    def job(self, path: Path, k: int, *flags: object) -> float:
         script = (install.ROOT / "jobs" / "cluster.py").read_text()
-        return self.submit(script, "--input", path, "--output", "out", "--k", k, "--overwrite")
+        return self.submit(
+            script, "--input", path, "--output", "out", "--k", k, "--overwrite", *flags
+        )
 
     def show(self, what: str, seconds: float, compared: str = "") -> None:
         row(what, f"{seconds:.1f}", compared, len(install.cached_kernels(self.home)))
@@ -102,6 +104,23 @@ def job(machine: Machine, options: argparse.Namespace) -> None:
         machine.show(what, seconds, f"{seconds / copy:.2f} × the copy")
 
 
+def short(machine: Machine, options: argparse.Namespace) -> None:
+    """Many rounds that each take less time than a Spark job does."""
+    from sklearn.datasets import load_sample_image
+    from sklearn.feature_extraction.image import extract_patches_2d
+
+    picture = load_sample_image("china.jpg")
+    patches = extract_patches_2d(picture, (4, 4), max_patches=100_000, random_state=0)
+    path, flags = (
+        _as_parquet(patches.reshape(-1, 48), machine.home),
+        ("--max-iter", 40, "--min-gain", 0),
+    )
+    sides = [lambda: machine.submit(COPY, path), lambda: machine.job(path, 100, *flags)]
+    copy, seconds = (time for time, _ in in_turns(sides, 3))
+    machine.show("A script that copies 100,000 patches of 48 values", copy)
+    machine.show("Our job, k = 100, 40 rounds", seconds, f"{seconds / copy:.2f} × the copy")
+
+
 def large(machine: Machine, options: argparse.Namespace) -> None:
     if options.vectors is None:
         print("(large is skipped: it needs --vectors)")
@@ -128,7 +147,7 @@ def _as_parquet(points: np.ndarray, folder: Path) -> Path:
     return folder / "points.parquet"
 
 
-CASES = {case.__name__: case for case in (array, csv, job, large)}
+CASES = {case.__name__: case for case in (array, csv, job, short, large)}
 
 
 def main() -> None:

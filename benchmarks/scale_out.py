@@ -22,7 +22,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 import spark_ccl
 from benchmarks.session import write_points
@@ -41,6 +41,10 @@ COLUMNS = {
     "passes": "passes",
     "worker": "a worker's private MB",
     "cost": "cost",
+}
+TRANSFORM_COLUMNS = {
+    "transform_cpu": "transform's CPU, s",
+    "transform_worker": "its worker's private MB",
 }
 
 
@@ -74,7 +78,7 @@ def private_megabytes() -> Iterator[list[float]]:
 
     def sample() -> None:
         while not done.wait(0.05):
-            for worker in workers[-2:]:
+            for worker in workers[:3] + workers[-3:]:
                 with suppress(OSError, IndexError):
                     text = (worker / "status").read_text().split("RssAnon:")[1]
                     samples.append(int(text.split()[0]) / 1000)
@@ -120,10 +124,18 @@ def floor_of_a_task(spark: SparkSession, tasks: int, connect: bool) -> float:
     return (counters() - before)[1] / (5 * tasks)
 
 
-def measure(path: Path, k: int, shape: str, connect: bool) -> dict[str, object]:
+def measure_transform(model: spark_ccl.KMeansModel, df: DataFrame) -> dict[str, float]:
+    model.transform(df.sample(0.001)).select("prediction").collect()  # UDFs have their own workers.
+    with private_megabytes() as samples:
+        before = counters()
+        model.transform(df).selectExpr("max(prediction)").collect()
+        return {"transform_cpu": (counters() - before)[1], "transform_worker": max(samples)}
+
+
+def measure(path: Path, k: int, shape: str, connect: bool, transform: bool) -> dict[str, object]:
     points, (executors, cores) = np.load(path, mmap_mode="r"), map(int, shape.split("x"))
-    passes, run = [], StoredInput.run
-    StoredInput.run = lambda *arguments: passes.append(1) or run(*arguments)
+    passes, run = [], StoredInput._job
+    StoredInput._job = lambda *arguments: passes.append(1) or run(*arguments)
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         (folder / "points").mkdir()
@@ -139,8 +151,11 @@ def measure(path: Path, k: int, shape: str, connect: bool) -> dict[str, object]:
             used = counters() - before
         tasks = executors * cores
         floor = floor_of_a_task(spark, tasks, connect) * tasks * (len(passes) + 1)
+        labelling = measure_transform(model, df) if transform else {}
         spark.stop()
     return {
+        **labelling,
+        "data": path.stem,
         **dict(zip(("seconds", "cpu", "driver", "gigabytes"), used.tolist(), strict=True)),
         **{"floor": floor, "passes": len(passes), "worker": max(samples)},
         **{"cost": model.summary.trainingCost / len(points), "rows": len(points), "k": k},
@@ -154,12 +169,16 @@ def main() -> None:
     parser.add_argument("--k", type=int, default=10_000)
     parser.add_argument("--shapes", nargs="+", default=["2x1", "8x1", "2x16"])
     parser.add_argument("--connect", action="store_true", help="fit through Spark Connect")
+    parser.add_argument("--transform", action="store_true", help="then label the rows too")
     parser.add_argument("--results", type=Path, help="append each run to this file, as JSON")
     parser.add_argument("--only", help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.only:
-        return print(json.dumps(measure(given.points, given.k, given.only, given.connect)))
-    heading(f"{given.points.stem}, k = {given.k:,}", "executors x cores", *COLUMNS.values())
+        return print(
+            json.dumps(measure(given.points, given.k, given.only, given.connect, given.transform))
+        )
+    columns = COLUMNS | (TRANSFORM_COLUMNS if given.transform else {})
+    heading(f"{given.points.stem}, k = {given.k:,}", "executors x cores", *columns.values())
     for shape in given.shapes:
         command = [sys.executable, "-m", "benchmarks.scale_out", *sys.argv[1:], "--only", shape]
         line = subprocess.check_output(command, text=True).splitlines()[-1]
@@ -167,7 +186,7 @@ def main() -> None:
             with open(given.results, "a") as file:
                 print(line, file=file)
         row(
-            shape, *(f"{json.loads(line)[name]:.{5 if name == 'cost' else 3}g}" for name in COLUMNS)
+            shape, *(f"{json.loads(line)[name]:.{5 if name == 'cost' else 3}g}" for name in columns)
         )
 
 
