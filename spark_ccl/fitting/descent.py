@@ -135,7 +135,7 @@ class Descent(Loop):
 def _rounded(centers: np.ndarray, costs: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The same array, with only the digits that matter beside each cluster's spread.
 
-    That adds under 0.02% to a round's cost, and the centers travel in a sixth of the bytes.
+    That adds about 0.02% at most to a round's cost, and the centers travel in a sixth of the bytes.
     """
     spreads = np.sqrt(costs.clip(0) / np.where(weights > 0, weights, np.inf) / centers.shape[1])
     # No round number, so that the spread of gridded data does not land on a power of two.
