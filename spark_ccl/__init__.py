@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from spark_ccl.ml.estimator import KMeans
     from spark_ccl.ml.model import KMeansModel
 
+__version__ = "0.2.0"
 __all__ = ["KMeans", "KMeansModel", "choose_k", "cluster", "load", "nearest", "update"]
 
 # Imported on first use: pyspark is optional, and `--help` should not wait for Numba.

@@ -10,6 +10,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
+from spark_ccl import __version__
 from spark_ccl.cli.flags import COMMANDS, Parser
 from spark_ccl.errors import InputError
 from spark_ccl.inputs.source import Hints, Selection, Source
@@ -43,7 +44,7 @@ _PATHS = ("input", "output", "model", "init", "checkpoint")
 
 _USAGE = "\n".join(
     [
-        "usage: spark-ccl COMMAND [options]\n\ncommands:",
+        "usage: spark-ccl COMMAND [options], or spark-ccl --version\n\ncommands:",
         *(f"  {name:<9} {text}" for name, text in COMMANDS.items()),
         "\nspark-ccl COMMAND --help lists a command's options. To start:",
         "  spark-ccl cluster --input customers.csv --output out --k 5",
@@ -55,6 +56,9 @@ def parse(words: list[str]) -> Request:
     if not words or words[0] in ("-h", "--help"):
         print(_USAGE)
         raise SystemExit(0 if words else 2)
+    if words[0] == "--version":
+        print(f"spark-ccl {__version__}")
+        raise SystemExit(0)
     command = words[0]
     if command not in COMMANDS:
         raise InputError(f"Start with a command, one of {', '.join(COMMANDS)}, not {command!r}.")

@@ -6,6 +6,7 @@ import tomllib
 import numpy as np
 import pytest
 
+import spark_ccl
 from spark_ccl.cli.flags import Parser
 from spark_ccl.cli.main import main
 from spark_ccl.cli.request import parse
@@ -163,3 +164,9 @@ def test_fewer_distinct_points_than_k_is_said(local):
     out = local.cluster(local.file("in.csv", "x\n1.5\n1.5\n4.5\n"), k=10)
     assert sorted(out.centers[:, 0]) == [1.5, 4.5]
     assert "distinct" in out.said and "distinct" in out.summary["notes"][0]
+
+
+def test_the_version_is_shown(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"spark-ccl {spark_ccl.__version__}\n"
