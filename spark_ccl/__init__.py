@@ -6,12 +6,13 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from spark_ccl.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from spark_ccl.api import choose_k, cluster, load, nearest, update
     from spark_ccl.ml.estimator import KMeans
     from spark_ccl.ml.model import KMeansModel
 
-__version__ = "0.2.0"
 __all__ = ["KMeans", "KMeansModel", "choose_k", "cluster", "load", "nearest", "update"]
 
 # Imported on first use: pyspark is optional, and `--help` should not wait for Numba.

@@ -8,19 +8,9 @@ import spark_ccl
 
 ROOT = Path(spark_ccl.__file__).parents[1]
 LAYERS = [
-    *("kernels", "errors", "storage", "settings", "shard", "engines", "saved", "fitting"),
-    *(
-        "progress",
-        "labelling",
-        "ml",
-        "inputs",
-        "api",
-        "sklearn",
-        "outputs",
-        "cli",
-        "job",
-        "precompile",
-    ),
+    *("version", "kernels", "errors", "storage", "settings", "shard", "engines", "saved"),
+    *("fitting", "progress", "labelling", "ml", "inputs", "api", "sklearn", "outputs", "cli"),
+    *("job", "precompile"),
 ]
 USE_SPARK = (
     "storage.hadoop",

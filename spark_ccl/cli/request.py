@@ -10,12 +10,12 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from spark_ccl import __version__
 from spark_ccl.cli.flags import COMMANDS, Parser
 from spark_ccl.errors import InputError
 from spark_ccl.inputs.source import Hints, Selection, Source
 from spark_ccl.outputs.options import OutputOptions
 from spark_ccl.settings import OPTIONS
+from spark_ccl.version import __version__
 
 
 @dataclass(frozen=True)
