@@ -4,6 +4,7 @@ A Python process can hold only one kind, so the Makefile runs pytest once for ea
 """
 
 import functools
+import gc
 import os
 import sys
 from pathlib import Path
@@ -38,6 +39,17 @@ def spark(spark_kind, tmp_path_factory):
     session = sessions.start(spark_kind, tmp_path_factory.mktemp("spark"))
     yield session
     session.stop()
+
+
+@pytest.fixture(autouse=True)
+def garbage_is_collected_between_tests(spark_kind):
+    """On Spark Connect, freeing one of MLlib's models calls the server.
+
+    If the collector does that in the middle of another call, gRPC waits for its own lock for ever.
+    """
+    if spark_kind == "connect":
+        gc.disable()
+        gc.collect(0)
 
 
 @pytest.fixture(params=["in-process", "spark"])
