@@ -18,9 +18,9 @@ from spark_ccl.shard.scanner import Scanner, View, everyone, new_lists
 from spark_ccl.shard.sums import add_up
 from spark_ccl.shard.work import Centers
 
-_ALL_PAIRS = 16_384
-"""Up to this many centers, the driver measures each against all. Past it, the engine's cores
-measure each against a pool."""
+_ALL_PAIRS = 16_384**2
+"""Up to this many pairs of centers, the driver measures them all. Past it, the engine's cores
+measure each center against a pool."""
 _POOL = 6144
 _AT_A_TIME = 1024
 
@@ -42,7 +42,7 @@ def near_centers(
     ``places`` has a row for each center, and is the centers themselves or close to them. Unless
     ``strict``, rounding may decide which center gets the last place.
     """
-    if len(places) <= _ALL_PAIRS:
+    if len(rows) * len(places) <= _ALL_PAIRS:
         found = on_this_machine(_Search(centers, places, rows, count, digest, strict))
     else:
         means = _cell_means(centers.values, centers.view)

@@ -8,9 +8,9 @@ from spark_ccl.fitting.drawing import Draw
 from spark_ccl.shard.info import DataInfo
 from spark_ccl.shard.sampling import Cover, Odds
 
-_SHARP = 0.85
+_SHARP, _SHARP_FOR_DESCENT = 0.85, 0.8
 """A batch of seeds cuts the cost sharply if it leaves less than this fraction of what it would on
-evenly spread points."""
+evenly spread points. A descent mends more by itself. Embeddings leave 0.84 or more."""
 _FAR, _FAR_COST = 4.0, 0.01
 """A point is far at this many times the mean squared distance to a seed. Far points matter if they
 hold this fraction of the cost."""
@@ -19,7 +19,8 @@ hold this fraction of the cost."""
 class Evidence:
     """Follows the cost as batches of seeds are added."""
 
-    def __init__(self, info: DataInfo) -> None:
+    def __init__(self, info: DataInfo, for_descent: bool = False) -> None:
+        self._sharp = _SHARP_FOR_DESCENT if for_descent else _SHARP
         self._info, self._cost, self._seeds = info, math.inf, 0
         self.may_have_missed = True
         """Until two costs show otherwise."""
@@ -41,5 +42,5 @@ class Evidence:
         """So many seeds leave this cost."""
         # On evenly spread points, the cost falls as the number of seeds to the power -2 / d.
         even = self._cost * (self._seeds / seeds) ** (2 / self._info.dimensions)
-        self.may_have_missed = not cost >= _SHARP * even or far_cost > _FAR_COST * cost
+        self.may_have_missed = not cost >= self._sharp * even or far_cost > _FAR_COST * cost
         self._cost, self._seeds = cost, seeds

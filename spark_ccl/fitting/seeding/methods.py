@@ -25,7 +25,7 @@ from spark_ccl.shard.nearest import unit_rows
 
 def seed(engine: Engine, settings: Settings, progress: Progress) -> tuple[np.ndarray, Method]:
     """The seeds, and the method that their survey chose for the rounds."""
-    random, evidence = generator(settings.seed), Evidence(engine.info)
+    random = generator(settings.seed)
     if (given := settings.initial_centers) is not None:
         seeds = _unit(given) if settings.cosine else given
         seeds = appended(engine, seeds, settings.k, random, progress, settings.cosine)
@@ -36,6 +36,7 @@ def seed(engine: Engine, settings: Settings, progress: Progress) -> tuple[np.nda
     # Batched seeds are quick and rough, and count on a descent to relocate them.
     rough = make_plan(settings, engine.info, min(settings.k, engine.info.rows)).may_descend
     name = settings.init or ("batched" if rough else "k-means||")
+    evidence = Evidence(engine.info, for_descent=rough)
     seeds = _seeded(name, engine, settings, random, progress, evidence)
     if spread := float(np.ptp(seeds[:64], axis=0).max()):
         check_scale(spread, "The rows differ by about")
