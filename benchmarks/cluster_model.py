@@ -1,6 +1,6 @@
 """A model of a fit's CPU and bytes, fitted to runs of ``benchmarks.scale_out``.
 
-    python -m benchmarks.cluster_model runs.jsonl --hold-out 4x4
+    python -m benchmarks.cluster_model runs.jsonl --hold-out 4x4 --label-rate 1.5e-12
 
 It is checked on the shape that is held out, and then gives times for a fit that nobody has run.
 """
@@ -17,13 +17,14 @@ import numpy as np
 from scipy.optimize import nnls
 
 from benchmarks.tables import heading, row
+from spark_ccl.engines.spark.messages import blocks_for
 
 Run = dict[str, Any]
 
 LARGE = {"rows": 10**8, "d": 768, "k": 100_000, "passes": 40}
 CORES_PER_EXECUTOR = 8
 NETWORK, DISK = 1.25, 1.0
-"""Gigabytes a second: through the driver's link, and from an executor's disk."""
+"""Gigabytes a second: through a machine's link, and from an executor's disk."""
 MEMORY = 64
 """An executor's gigabytes. Points that do not fit there come from disk in every pass."""
 
@@ -37,7 +38,6 @@ def amounts(run: Run) -> dict[str, float]:
     met = holders * k * (1 - math.exp(-n / holders / k))
     return {
         "a value of a row": n * d,
-        "a value of a row, for each center": n * d * k,
         "a value of a cluster that a task has rows of, in a pass": met * d * passes,
         "a task": tasks * passes,
         "an executor": executors,
@@ -50,6 +50,11 @@ def traffic(run: Run) -> dict[str, float]:
     values = run["executors"] * run["k"] * run["d"] * run["passes"]
     tasks = run["executors"] * run["cores"] * run["passes"]
     return {"a value of a center, on an executor, in a pass": values, "a task": tasks}
+
+
+def is_reduced_in_cluster(run: Run) -> bool:
+    """Whether the executors add up their replies, so that the driver receives one."""
+    return bool(blocks_for(8 * run["k"] * run["d"], run["executors"], limit=1 << 62))
 
 
 def ingest(run: Run) -> float:
@@ -68,12 +73,17 @@ def total(rates: dict[str, float], amounts: dict[str, float]) -> float:
 
 
 class Model:
-    def __init__(self, runs: list[Run], data: str) -> None:
+    def __init__(self, runs: list[Run], data: str, label_rate: float) -> None:
         """How far arrays shrink depends on their values, so bytes come from runs on this data."""
-        self.cpu = rates(list(map(amounts, runs)), [run["cpu"] - run["driver"] for run in runs])
+        self._label_rate = label_rate
+        rest = [run["cpu"] - run["driver"] - self._labelling(run) for run in runs]
+        self.cpu = rates(list(map(amounts, runs)), rest)
         self.driver = rates(list(map(self._driver, runs)), [run["driver"] for run in runs])
         runs = [run for run in runs if run["data"] == data]
         self.bytes = rates(list(map(traffic, runs)), [r["gigabytes"] - ingest(r) for r in runs])
+
+    def _labelling(self, run: Run) -> float:
+        return self._label_rate * run["rows"] * run["d"] * run["k"]
 
     def _driver(self, run: Run) -> dict[str, float]:
         values = run["k"] * run["d"] * run["passes"]
@@ -81,21 +91,31 @@ class Model:
 
     def predicted(self, run: Run) -> tuple[float, float, float]:
         """CPU seconds in the cluster, those of the driver, and gigabytes beyond the ingest."""
-        driver = total(self.driver, self._driver(run))
-        return total(self.cpu, amounts(run)), driver, total(self.bytes, traffic(run))
+        cpu, driver = total(self.cpu, amounts(run)), total(self.driver, self._driver(run))
+        cpu += self._labelling(run)
+        if is_reduced_in_cluster(run):
+            one_reply = total(self.driver, self._driver({**run, "executors": 1}))
+            cpu, driver = cpu + driver - one_reply, one_reply
+        return cpu, driver, total(self.bytes, traffic(run))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("results", type=Path)
     parser.add_argument("--hold-out", default="4x4", help="a shape that is left out of the fit")
+    parser.add_argument(
+        "--label-rate",
+        type=float,
+        required=True,
+        help="CPU seconds of the true labels, over rows x d x k.",
+    )
     given = parser.parse_args()
     runs = list(map(json.loads, given.results.read_text().splitlines()))
     runs = [run for run in runs if not run["connect"]]
     held = [run for run in runs if f"{run['executors']}x{run['cores']}" == given.hold_out]
     fitted = [run for run in runs if run not in held]
 
-    model = Model(fitted, max(fitted, key=lambda run: run["d"])["data"])
+    model = Model(fitted, max(fitted, key=lambda run: run["d"])["data"], given.label_rate)
     heading("Rates", "of", "for each", "rate")
     for name, unit, each in [
         ("CPU", 1, model.cpu),
@@ -107,7 +127,7 @@ def main() -> None:
 
     heading("Held out", "run", "CPU", "predicted", "GB", "predicted")
     for run in held:
-        cpu, driver, moved = Model(fitted, run["data"]).predicted(run)
+        cpu, driver, moved = Model(fitted, run["data"], given.label_rate).predicted(run)
         figures = run["cpu"], cpu + driver, run["gigabytes"], moved + ingest(run)
         row(f"{run['data']}, {given.hold_out}", *(f"{each:.3g}" for each in figures))
 
@@ -118,8 +138,8 @@ def main() -> None:
         cpu, driver, moved = model.predicted(run)
         held_by_one = ingest(run) / run["executors"]
         disk = run["passes"] * held_by_one / DISK if held_by_one > MEMORY else 0
-        # Only the driver's own link counts, and a reply crosses it once in three hops of loopback.
-        parts = cpu / cores, disk, driver, moved / 3 / NETWORK
+        # At this size replies meet in a shuffle, so each link carries one executor's traffic.
+        parts = cpu / cores, disk, driver, moved / run["executors"] / NETWORK
         row(cores, *(f"{each / 60:.1f}" for each in (*parts, sum(parts))))
 
 
