@@ -19,6 +19,7 @@ from spark_ccl.engines.spark.jobs import visit
 from spark_ccl.engines.spark.kubernetes import room_for_shards
 from spark_ccl.engines.spark.pickling import dumps, loads
 from spark_ccl.engines.spark.sharing import context_of, encrypts, sending, setting
+from spark_ccl.engines.spark.sizes import LEAST_OVERHEAD, spark_size
 from spark_ccl.engines.spark.tasks import Visit
 from spark_ccl.kernels import machine_code
 
@@ -30,8 +31,6 @@ _MOST_TASKS_AHEAD = 512
 _TASK_VALUES = 1 << 24
 """A round on fewer values than this is too short to be worth a task that must wait for a core."""
 _LEAST_SHARD_BYTES, _MOST_SHARD_BYTES = 1 << 25, 1 << 30
-_LEAST_OVERHEAD = 384 << 20
-"""What Spark asks YARN for beyond the heap, unless a tenth of the heap is more."""
 _undeleted: set[str] = set()
 """Fits with files on an executor that was too busy to be reached. Later fits try again."""
 
@@ -69,7 +68,7 @@ class Cluster:
         room = self._size("spark.executor.pyspark.memory", "m")
         if self._setting("spark.master", "") == "yarn":
             share = float(self._setting("spark.executor.memoryOverheadFactor", "0.1"))
-            least = self._size("spark.executor.minMemoryOverhead", "m") or _LEAST_OVERHEAD
+            least = self._size("spark.executor.minMemoryOverhead", "m") or LEAST_OVERHEAD
             usual = max(int(share * (self._size("spark.executor.memory", "m") or 0)), least)
             room = room or self._size("spark.executor.memoryOverhead", "m") or usual
         if not room:
@@ -164,8 +163,7 @@ class Cluster:
 
     def _size(self, name: str, unit: str) -> int | None:
         """A setting in bytes. ``unit`` is what Spark takes a bare number to count."""
-        found = re.fullmatch(r"(\d+)([bkmgtp]?)b?", self._setting(name, "").strip().lower())
-        return int(found[1]) << 10 * "bkmgtp".index(found[2] or unit) if found else None
+        return spark_size(self._setting(name, ""), unit)
 
     def _setting(self, name: str, default: str) -> str:
         return setting(self.session, name, default)

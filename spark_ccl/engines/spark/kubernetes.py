@@ -9,10 +9,10 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 
+from spark_ccl.engines.spark.sizes import LEAST_OVERHEAD, spark_size
+
 _VOLUME = re.compile(r"spark\.kubernetes\.executor\.volumes\.(\w+)\.(spark-local-dir-[^.]*)\.(.+)")
 _QUANTITY = re.compile(r"([\d.]+(?:[eE]\d+)?)(?:([kKMGTP])(i?))?")
-_SPARK_SIZE = re.compile(r"(?i)(\d+)([kmgtp]?)(b?)")
-_LEAST_OVERHEAD = 384 << 20
 _SHARE_FOR_SHARDS = 0.5
 """The rest is for Spark's own shuffle files and, in memory, for the Python workers."""
 
@@ -39,12 +39,12 @@ def room_for_shards(conf: Mapping[str, str]) -> int | None:
 
 def _overhead(conf: Mapping[str, str]) -> int:
     """The pod's memory beyond the JVM's heap."""
-    if stated := _spark_size(conf.get("spark.executor.memoryOverhead", "")):
+    if stated := spark_size(conf.get("spark.executor.memoryOverhead", "")):
         return stated
-    heap = _spark_size(conf.get("spark.executor.memory", "")) or 1 << 30
+    heap = spark_size(conf.get("spark.executor.memory", "")) or 1 << 30
     names = ("spark.executor.memoryOverheadFactor", "spark.kubernetes.memoryOverheadFactor")
     factor = next((float(conf[name]) for name in names if name in conf), 0.1)
-    return max(int(factor * heap), _LEAST_OVERHEAD)
+    return max(int(factor * heap), LEAST_OVERHEAD)
 
 
 def _quantity(text: str) -> int | None:
@@ -53,10 +53,3 @@ def _quantity(text: str) -> int | None:
         return None
     power = " KMGTP".index((found[2] or " ").upper())
     return int(float(found[1]) * (1024 if found[3] else 1000) ** power)
-
-
-def _spark_size(text: str) -> int | None:
-    """Spark's sizes are powers of two, and a bare number is megabytes."""
-    if not (found := _SPARK_SIZE.fullmatch(text.strip())):
-        return None
-    return int(found[1]) << 10 * "bkmgtp".index((found[2] or found[3] or "m").lower())

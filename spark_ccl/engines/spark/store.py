@@ -20,11 +20,11 @@ import numpy as np
 from pyspark import cloudpickle
 
 from spark_ccl.shard.prepared import Prepared, sharing_through
+from spark_ccl.shard.shard import LINE
 from spark_ccl.storage.locking import file_lock
 
 T = TypeVar("T")
 
-_LINE = 64
 _TRAILER = struct.Struct("q")
 """A file ends with the place of its pickle, which follows the arrays."""
 
@@ -70,7 +70,7 @@ class FileStore:
             def place(buffer: pickle.PickleBuffer) -> None:
                 data = buffer.raw()
                 if (span := self._span_of(data)) is None:
-                    file.write(bytes(-file.tell() % _LINE))
+                    file.write(bytes(-file.tell() % LINE))
                     span = _Span(name, file.tell(), file.tell() + len(data))
                     file.write(data)
                 spans.append(span)

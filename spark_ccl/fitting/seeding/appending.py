@@ -13,7 +13,7 @@ from spark_ccl.engines.engine import Engine
 from spark_ccl.fitting.centers import neighbours, rising
 from spark_ccl.fitting.drawing import draw
 from spark_ccl.fitting.results import Progress, Step
-from spark_ccl.fitting.seeding.merging import Cells
+from spark_ccl.fitting.seeding.merging import Cells, disjoint_pairs
 from spark_ccl.fitting.seeding.plusplus import plus_plus
 from spark_ccl.shard.excess import ExcessOdds
 from spark_ccl.shard.nearest import Nearest, unit_rows
@@ -78,7 +78,8 @@ def _thinned(
         # Ward's rule. A candidate's pair with itself stands for going back to a given center.
         costs = squared.reshape(-1) * weights[staying] * shares
         costs = np.where(leaving == staying, (weights * (to_given - toll))[leaving], costs)
-        chosen = _disjoint(leaving, staying, rising(costs), int(_PACE * (len(means) - count)) + 1)
+        most = int(_PACE * (len(means) - count)) + 1
+        chosen = disjoint_pairs(leaving, staying, rising(costs)[: 3 * most], most)
         leaving, staying, shares, mass = (each[chosen] for each in (leaving, staying, shares, mass))
         means[staying] += (means[leaving] - means[staying]) * shares[:, None]
         weights[staying] = mass
@@ -86,15 +87,3 @@ def _thinned(
             to_given[merged] = given(as_points(means[merged]))[1]
         means, weights, to_given = (np.delete(a, leaving, 0) for a in (means, weights, to_given))
     return means
-
-
-def _disjoint(first: np.ndarray, second: np.ndarray, order: np.ndarray, most: int) -> list[int]:
-    """Up to ``most`` pairs with no candidate in common, from among the first in ``order``."""
-    busy: set[int] = set()
-    chosen: list[int] = []
-    for at in order[: 3 * most].tolist():
-        pair = int(first[at]), int(second[at])
-        if busy.isdisjoint(pair) and len(chosen) < most:
-            chosen.append(at)
-            busy.update(pair)
-    return chosen

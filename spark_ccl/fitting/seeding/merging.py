@@ -101,11 +101,16 @@ def _wave(
     mass = weights[a] + weights[b]
     costs = squared.reshape(-1) * weights[a] * (weights[b] / np.where(mass > 0, mass, 1))
     pairs = np.flatnonzero(a != b)
-    pairs = pairs[rising(costs[pairs])][: 4 * count]
+    chosen = disjoint_pairs(a, b, pairs[rising(costs[pairs])][: 4 * count], count)
+    return a[chosen], b[chosen], costs[chosen]
+
+
+def disjoint_pairs(a: np.ndarray, b: np.ndarray, order: np.ndarray, most: int) -> list[int]:
+    """The first pairs (a[i], b[i]) in ``order`` that have no cluster in common, up to ``most``."""
     busy: set[int] = set()
     chosen: list[int] = []
-    for pair, x, y in zip(pairs.tolist(), a[pairs].tolist(), b[pairs].tolist(), strict=True):
-        if len(chosen) < count and x not in busy and y not in busy:
+    for pair, x, y in zip(order.tolist(), a[order].tolist(), b[order].tolist(), strict=True):
+        if len(chosen) < most and x not in busy and y not in busy:
             chosen.append(pair)
             busy.update((x, y))
-    return a[chosen], b[chosen], costs[chosen]
+    return chosen
