@@ -50,8 +50,9 @@ class AllCenters:
         return FullScan()
 
     def heirs(self, centers: np.ndarray, leaving: np.ndarray) -> np.ndarray:
-        """For each center that is ``leaving``: itself, and the likeliest to take its points."""
-        return nearest_among(centers[leaving], centers, 2)[0]
+        """For each center that is ``leaving``: the likeliest to take its points."""
+        ids = nearest_among(centers[leaving], centers, 2)[0]
+        return np.where(ids[:, 0] == leaving, ids[:, 1], ids[:, 0])
 
     def update(self, centers: np.ndarray) -> None:
         """Find every center's neighbours again, after the centers have moved far."""
@@ -85,7 +86,7 @@ class Graph(AllCenters):
         return GraphScan(self.for_round(number), 2)
 
     def heirs(self, centers: np.ndarray, leaving: np.ndarray) -> np.ndarray:
-        return self.ranked[leaving, :2]
+        return self.ranked[leaving, 1]
 
     def update(self, centers: np.ndarray) -> None:
         self._rank(centers, centers, self._every[:0])

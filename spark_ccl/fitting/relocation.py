@@ -7,12 +7,14 @@ differ in how they estimate a split's gain and a center's removal cost.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from spark_ccl.fitting.centers import stable_order
 from spark_ccl.fitting.graph import AllCenters
+from spark_ccl.fitting.workspace import Moves
 from spark_ccl.shard.rounds.assign import Totals
 from spark_ccl.shard.search.exact import unit_rows
 
@@ -20,18 +22,35 @@ _OFFSET = 0.1
 """How far the halves of a random split start from its center, in cluster radii."""
 
 
-class Moves(NamedTuple):
-    """Center spares[i] leaves its place, to split the cluster of center parents[i]."""
+def choose_moves(
+    gains: np.ndarray,
+    removal_costs: np.ndarray,
+    count: int,
+    heirs_of: Callable[[np.ndarray], np.ndarray],
+) -> Moves:
+    """Up to ``count`` spares, the cheapest to remove first, and as many parents, the best first.
 
-    spares: np.ndarray
-    parents: np.ndarray
-
-    def only(self, kept: np.ndarray) -> Moves:
-        return Moves(self.spares[kept], self.parents[kept])
-
-    @classmethod
-    def none(cls) -> Moves:
-        return cls(np.empty(0, np.int64), np.empty(0, np.int64))
+    A negative removal cost marks a center that has no points. Any other spare's points would go to
+    its *heir*, so that center cannot become a spare as well.
+    """
+    parents = stable_order(-gains)[: min(count, len(gains) // 2)]
+    parents = parents[gains[parents] > 0]
+    if not len(parents):
+        return Moves.none()
+    order = stable_order(removal_costs)
+    is_parent = np.zeros(len(gains), bool)
+    is_parent[parents] = True
+    order = order[~is_parent[order]][: 2 * len(parents)]
+    spares: list[int] = []
+    needed: set[int] = set()
+    empty = (removal_costs[order] < 0).tolist()
+    for j, heir, is_empty in zip(order.tolist(), heirs_of(order).tolist(), empty, strict=True):
+        if is_empty:
+            spares.append(j)
+        elif j not in needed:
+            spares.append(j)
+            needed.add(heir)
+    return Moves(np.array(spares[: len(parents)], np.int64), parents[: len(spares)])
 
 
 class Relocator:
@@ -43,26 +62,7 @@ class Relocator:
     def choose(
         self, centers: np.ndarray, gains: np.ndarray, removal_costs: np.ndarray, count: int
     ) -> Moves:
-        """Up to ``count`` spares, the cheapest to remove first, and as many parents, the best
-        first.
-
-        A negative removal cost marks a center that has no points. Any other spare's points would go
-        to its nearest neighbour, so that neighbour cannot become a spare as well.
-        """
-        parents = stable_order(-gains)[: min(count, len(gains) // 2)]
-        parents = parents[gains[parents] > 0]
-        order = stable_order(removal_costs)
-        order = order[~np.isin(order, parents)][: 2 * len(parents)]
-        heirs = self._graph.heirs(centers, order).tolist() if len(order) else []
-        spares: list[int] = []
-        needed: set[int] = set()
-        for j, others in zip(order.tolist(), heirs, strict=True):
-            if removal_costs[j] < 0:
-                spares.append(j)
-            elif j not in needed:
-                spares.append(j)
-                needed.update(others)
-        return Moves(np.array(spares[: len(parents)], np.int64), parents[: len(spares)])
+        return choose_moves(gains, removal_costs, count, partial(self._graph.heirs, centers))
 
     def move(
         self, centers: np.ndarray, moves: Moves, halves: np.ndarray, cost: float = np.inf
