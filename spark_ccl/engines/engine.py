@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from spark_ccl.engines import machine
 from spark_ccl.shard.data.points import Points
 from spark_ccl.shard.info import DataInfo
-from spark_ccl.shard.operation import DivisibleWork, Operation, Reply, sum_replies
+from spark_ccl.shard.operation import DivisibleWork, Operation, Reply
 from spark_ccl.storage.atomic import AtomicFile
 
 RegionOf = Callable[[Points], np.ndarray]
@@ -61,9 +59,3 @@ class Engine(Protocol):
 
     def file(self, uri: str) -> AtomicFile | None:
         """A file on one of the cluster's file systems. None if there is no cluster."""
-
-
-def on_this_machine(work: DivisibleWork[Reply]) -> Reply:
-    parts = machine.cores()
-    with ThreadPoolExecutor(parts, "spark_ccl") as threads:
-        return sum_replies(threads.map(work, range(parts), [parts] * parts))

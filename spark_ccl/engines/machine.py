@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import lru_cache
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 import pyarrow as pa
 
 from spark_ccl.errors import InputError
+from spark_ccl.shard.threads import using
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
+P = ParamSpec("P")
+T = TypeVar("T")
 _UNKNOWN = 1 << 62
 _CGROUP = Path("/sys/fs/cgroup")
 _QUOTA_FILES = (
@@ -30,35 +34,64 @@ _QUOTA_FILES = (
 _MOST_BLAS_THREADS = 64
 """NumPy's OpenBLAS starts at most this many threads, so that count is no sign of a user's limit."""
 
-_threads: ContextVar[int | None] = ContextVar("threads", default=None)
+_asked: ContextVar[int | None] = ContextVar("threads", default=None)
+"""The most threads that the present call may use: 0 for no limit, and None outside a call."""
 
 
 def cores() -> int:
-    """How many threads to start: as ``limited`` says, or else within limits set for other
-    libraries.
-    """
-    asked = _threads.get()
-    return min(_available(), *([asked] if asked else _other_limits()), _UNKNOWN)
+    """How many threads to start: as ``limited`` says, or else within the user's other limits."""
+    asked = _asked.get()
+    return min([_available(), *([asked] if asked else _other_limits())])
 
 
 @contextmanager
 def limited(threads: int | None) -> Iterator[None]:
-    """Keep the calling thread's work, with that of BLAS and Arrow, to this many cores."""
-    if threads is None:
-        yield
-        return
-    if isinstance(threads, bool) or not isinstance(threads, Integral) or threads < 1:
+    """Divide the calling thread's work among this many cores, or among all that it may use."""
+    whole = isinstance(threads, Integral) and not isinstance(threads, bool)
+    if threads is not None and not (whole and threads >= 1):
         raise InputError(f"threads must be a whole number of at least 1, or None, not {threads!r}.")
-    with ExitStack() as stack:
-        stack.callback(_threads.reset, _threads.set(int(threads)))
-        if threads < pa.cpu_count():
-            stack.callback(pa.set_cpu_count, pa.cpu_count())
-            pa.set_cpu_count(int(threads))
-        for pool in _pools(len(sys.modules)).lib_controllers:
-            if threads < (pool.num_threads or 0):
-                stack.callback(pool.set_num_threads, pool.num_threads)
-                pool.set_num_threads(int(threads))
-        yield
+    if threads is None and _asked.get() is not None:
+        yield  # The call that this one is part of has its threads already.
+        return
+    token = _asked.set(int(threads or 0))
+    try:
+        with using(cores), _ARROW.limited(int(threads or _UNKNOWN)):
+            yield
+    finally:
+        _asked.reset(token)
+
+
+def in_threads(function: Callable[P, T]) -> Callable[P, T]:
+    """For a function that may be the first to need threads, as on Spark's driver."""
+    return limited(None)(function)
+
+
+class _ArrowPool:
+    """Arrow has one pool for the process. It gets the most threads that any running call may use,
+    so that no call slows another, and its own number back after the last.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._own = threading.Lock(), 0
+        self._wishes: list[int] = []
+
+    @contextmanager
+    def limited(self, threads: int) -> Iterator[None]:
+        self._change(self._wishes.append, threads)
+        try:
+            yield
+        finally:
+            self._change(self._wishes.remove, threads)
+
+    def _change(self, change: Callable[[int], None], threads: int) -> None:
+        with self._lock:
+            self._own = self._own if self._wishes else pa.cpu_count()
+            change(threads)
+            if (count := min(max(self._wishes, default=self._own), self._own)) != pa.cpu_count():
+                pa.set_cpu_count(count)
+
+
+_ARROW = _ArrowPool()
 
 
 def memory() -> int:
@@ -95,7 +128,9 @@ def _other_limits() -> Iterator[int]:
         count = pool.num_threads
         # A variable such as OPENBLAS_NUM_THREADS is meant for that library alone.
         its_own = os.environ.get(f"{pool.internal_api.upper()}_NUM_THREADS") == str(count)
-        if count and count < _MOST_BLAS_THREADS and not its_own:
+        # Some wheels, such as OpenCV's, bring a BLAS that was built without threads.
+        has_threads = getattr(pool, "threading_layer", None) not in ("disabled", "sequential")
+        if count and count < _MOST_BLAS_THREADS and has_threads and not its_own:
             yield count
 
 

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import copy
 import shutil
 import tempfile
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
-from functools import partial
 from itertools import chain
 from pathlib import Path
 
-from spark_ccl.engines import machine
-from spark_ccl.engines.local import LocalEngine, ThreadedEngine, divided
+from spark_ccl.engines.local import InProcessEngine, LocalEngine
 from spark_ccl.engines.prefetch import prefetched
 from spark_ccl.engines.sample import KeySummary, Sample, SummarizeKeys
 from spark_ccl.engines.shard_files import Partition, PartitionWriter, ShardLost, held_bytes
@@ -28,7 +25,7 @@ HELD_BYTES = 192 << 20
 """Points that take more than this, with their state, go to disk."""
 _SHARD_BYTES = 1 << 30
 _WORKING_ROWS = 1 << 21
-"""An operation makes arrays with an entry for each row. All threads' shards have this many rows."""
+"""An operation makes arrays with an entry for each row. A shard has at most this many."""
 _MOST_KEPT_MAPPED = 48
 """A mapped shard keeps three files open, and macOS allows a process 256."""
 
@@ -36,44 +33,36 @@ Read = Callable[[], Iterable[Points]]
 """Gives the same batches each time that it is called."""
 
 
-class MappedEngine(ThreadedEngine):
-    """Shards on disk, in the files that an executor uses. Each thread has an equal run of rows."""
+class MappedEngine(InProcessEngine):
+    """Shards on disk, in the files that an executor uses. All threads work on one at a time."""
 
     def __init__(self, partition: Partition) -> None:
+        super().__init__()
         self.info = self.whole = DataInfo.total(partition.shards)
-        self._partition, self._parts = partition, min(machine.cores(), self.info.rows)
-        super().__init__(self._parts)
-        self._kept: list[list[Shard]] = []
+        self._partition = partition
         # Mapping them anew for each operation costs a page fault for every few rows.
-        if len(partition.shards) + self._parts <= _MOST_KEPT_MAPPED:
-            self._kept = [list(partition.mapped(part, self._parts)) for part in range(self._parts)]
+        few = len(partition.shards) <= _MOST_KEPT_MAPPED
+        self._kept = list(partition.mapped(0, 1)) if few else []
 
     def run(self, operation: Operation[Reply], description: str = "") -> Reply:
         try:
             with temporary_disk_explained():
-                replies = self._each(partial(self._serve, operation), range(self._parts))
-            # A lone reply may refer to a mapped file, which Windows would then not let us replace.
-            return sum_replies(replies) if len(replies) > 1 else copy.deepcopy(replies[0])
+                return sum_replies(map(operation, self._kept or self._partition.mapped(0, 1)))
         except ShardLost:
             raise ClusterError(
                 f"The points in {self._partition.path} were removed during the fit. Set TMPDIR to "
                 "a folder that nothing cleans, and run it again."
             ) from None
 
-    def _serve(self, operation: Operation[Reply], part: int) -> Reply:
-        shards = self._kept[part] if self._kept else self._partition.mapped(part, self._parts)
-        return sum_replies(map(operation, shards))
-
-    def close(self) -> None:
-        super().close()
+    def __exit__(self, *error: object) -> None:
         self._kept = []
 
 
-class SampledEngine(ThreadedEngine):
+class SampledEngine(InProcessEngine):
     """Another engine holds the sample. The rest of the rows are read again when they are needed."""
 
-    def __init__(self, sample: ThreadedEngine, whole: DataInfo, read: Read) -> None:
-        super().__init__(machine.cores())
+    def __init__(self, sample: InProcessEngine, whole: DataInfo, read: Read) -> None:
+        super().__init__()
         self.info, self.whole = sample.info, whole
         self._sample, self._read = sample, read
 
@@ -81,18 +70,14 @@ class SampledEngine(ThreadedEngine):
         return self._sample.run(operation, description)
 
     def run_on_all(self, operation: Operation[Reply], description: str = "") -> Reply:
-        def replies(points: Points) -> list[Reply]:
-            shards = divided(points)
-            return self._each(operation, [Shard(each.points, transient=True) for each in shards])
-
         with closing(prefetched(self._read())) as batches:
-            return sum_replies(chain.from_iterable(map(replies, batches)))
+            return sum_replies(operation(Shard(points, transient=True)) for points in batches)
 
 
 @contextmanager
-def engine_for(read: Read, rows: int, sample: int | None, seed: int) -> Iterator[ThreadedEngine]:
+def engine_for(read: Read, rows: int, sample: int | None, seed: int) -> Iterator[InProcessEngine]:
     """An engine for about ``rows`` points, which keeps them on disk if they are many."""
-    engine: AbstractContextManager[ThreadedEngine]
+    engine: AbstractContextManager[InProcessEngine]
     with closing(prefetched(read())) as batches:
         first, more = _first_batches(batches)
         if not more:
@@ -121,7 +106,7 @@ def _drained(held: deque[Points]) -> Iterator[Points]:
         yield held.popleft()
 
 
-def _holding(batches: Iterable[Points]) -> AbstractContextManager[ThreadedEngine] | None:
+def _holding(batches: Iterable[Points]) -> AbstractContextManager[InProcessEngine] | None:
     """An engine for these points, in memory or on disk. None if there are no points."""
     filled = filter(len, batches)
     first, more = _first_batches(filled)
@@ -145,8 +130,7 @@ def _written(batches: Iterator[Points], folder: Path) -> Partition:
     writer = None
     for points in batches:
         if writer is None:
-            rows = max(_WORKING_ROWS // machine.cores(), _WORKING_ROWS // 16)
-            shard_bytes = min(_SHARD_BYTES, rows * held_bytes(points) // len(points))
+            shard_bytes = min(_SHARD_BYTES, _WORKING_ROWS * held_bytes(points) // len(points))
             writer = PartitionWriter(folder, shard_bytes)
         # Not around the loop, where an OSError would be the input's.
         with temporary_disk_explained():
@@ -159,7 +143,7 @@ def _written(batches: Iterator[Points], folder: Path) -> Partition:
 @contextmanager
 def _sampled(
     batches: Iterator[Points], read: Read, rows: int, size: int, seed: int
-) -> Iterator[ThreadedEngine]:
+) -> Iterator[InProcessEngine]:
     """An engine that keeps only a sample.
 
     The right sample is known only once all rows have been seen. So the first reading keeps the

@@ -5,9 +5,8 @@ clusters' sums.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,28 +20,21 @@ from spark_ccl.fitting.centers import (
 )
 from spark_ccl.fitting.prior import Anchors, Prior
 from spark_ccl.fitting.sums import RunningSums
-from spark_ccl.kernels.layout import DOWN, FAR, UP, Motion
-from spark_ccl.shard.arrays import EMPTY_MASK
+from spark_ccl.kernels.layout import DOWN, FAR, UP, Motion, Sums
 from spark_ccl.shard.operation import new_stamp
+from spark_ccl.shard.operations.bidding import Bids
 from spark_ccl.shard.rounds.algorithms import Lloyd
-from spark_ccl.shard.rounds.assign import Assign, Totals, Transition
+from spark_ccl.shard.rounds.assign import Assigned
+from spark_ccl.shard.rounds.passes import LabelPass, Transition
+from spark_ccl.shard.rounds.relabel import Cut, Descended
 from spark_ccl.shard.rounds.renewal import Renewal, TriangleScan
-from spark_ccl.shard.rounds.sums import SumChanges
 from spark_ccl.shard.search.centers import Centers
 from spark_ccl.shard.search.transform import Float32Transform
 
+R = TypeVar("R", bound=Assigned | Descended | Cut | Bids)
 _FAST = 64
 """At most this many centers, and one in eight, are treated apart as having moved fast."""
 _TINY = np.float32(1e-37)
-
-
-class _Assignment(NamedTuple):
-    """What travels to the shards in a round: the fields of ``Assign``."""
-
-    centers: Centers
-    algorithm: Lloyd
-    renewal: Renewal
-    transition: Transition
 
 
 class Assigner:
@@ -60,86 +52,55 @@ class Assigner:
         self._anchors = Anchors.of(prior, seeds, cosine) if prior else None
         self.transform = Float32Transform.around(seeds, engine.info.peak, engine.info.sparse)
         self.raise_precision_for(typical_gap(seeds))
-        self.prices: np.ndarray | None = None
+        self._stamp: int | None = None
+        """That of the last pass."""
         self._listed: np.ndarray | None = None
-        """The centers that the shards' bounds are for."""
-        self._last: _Assignment | None = None
+        """The centers that the shards' lists are for. None if the last pass kept no lists."""
         self._sums = RunningSums(*seeds.shape)
-        self._epoch: int | None = None
-        """The ``Totals.epoch`` that the running sums belong to. None if they are out of date."""
+        self._summed: tuple[int | None, int] = 0, 0
+        """The stamp of the last pass that the running sums followed, and its epoch."""
 
-    def assign(
-        self,
-        centers: np.ndarray,
-        renewal: Renewal,
-        description: str,
-        kind: Callable[..., Assign] = Assign,
-    ) -> Totals:
-        """Run one pass that assigns every point, and return the clusters' totals.
-
-        ``kind`` is ``Assign`` or a subclass, which decides what else the reply holds. The ``sums``
-        of the totals are valid only until the next pass.
-        """
+    def next_pass(
+        self, centers: np.ndarray, renewal: Renewal | None = None, prices: np.ndarray | None = None
+    ) -> tuple[Centers, Lloyd, Transition]:
+        """The fields of the next ``LabelPass``. Give the ``renewal`` of one that keeps lists."""
         motion = None
-        if self._listed is not None:
+        if self._listed is not None and renewal and not renewal.every:
             motion = self.motion(self._listed, centers, isinstance(renewal.scan, TriangleScan))
-        previous = self._last.transition.stamp if self._last else None
-        self._last = _Assignment(
-            Centers(centers, self.transform, self.prices),
-            self.algorithm,
-            renewal,
-            Transition(new_stamp(), previous, motion),
-        )
-        self._listed = centers
-        afresh = self._epoch is None or self.transform.sum_offsets
-        recounted = np.ones(self.k, bool) if afresh else self._sums.move_to(centers)
-        totals = self._send(
-            self._last, kind, recounted if recounted.any() else EMPTY_MASK, description
-        )
-        if not totals.changes.parts:
-            self._epoch = None
-            return totals
-        self._update_sums(centers, totals, recounted, description)
-        sums, weights, sizes, costs = self._sums.sums
-        totals = totals._replace(
-            sums=sums,
-            weights=weights.copy(),
-            sizes=sizes.copy(),
-            costs=costs.copy(),
-            changes=SumChanges(),
-        )
-        if self._anchors:
-            totals = self._anchors.added_to(totals, centers, self.transform.sum_offsets)
-        return totals
+        transition = Transition(new_stamp(), self._stamp, motion)
+        self._stamp, self._listed = transition.stamp, centers if renewal else None
+        return Centers(centers, self.transform, prices), self.algorithm, transition
 
-    def _update_sums(
-        self, centers: np.ndarray, reply: Totals, recounted: np.ndarray, description: str
-    ) -> None:
-        """Apply a pass's changes to the running sums, and recount any that cannot be trusted.
+    def summed(self, operation: LabelPass[R], description: str) -> tuple[Sums, R]:
+        """Run a round. Returns the clusters' sums, valid until the next round, and the reply."""
+        sums, centers, transition = self._sums, operation.centers.values, operation.transition
+        everything, (stamp, epoch) = np.ones(self.k, bool), self._summed
 
-        ``recounted`` (k,) bool marks the clusters for which ``reply`` has whole sums, not changes.
-        A recount asks the shards for whole sums again, and assigns no point anew.
-        """
-        sums, everything = self._sums, np.ones(self.k, bool)
-        changes_applied = False
-        while not (recounted.all() or reply.fresh == self.engine.info.rows):
-            if reply.epoch != self._epoch:
+        def run(recounted: np.ndarray, description: str) -> R:
+            asked = replace(operation, transition=transition._replace(recounted=recounted))
+            return self.engine.run(asked if len(recounted) else operation, description)
+
+        afresh = stamp != transition.previous or self.transform.sum_offsets
+        lost = everything if afresh else sums.move_to(centers)
+        first = reply = run(lost, description)
+        changes = reply.changes
+        # A recount asks the shards for whole sums again, and assigns no point anew.
+        while not (lost is everything or reply.counts.fresh == self.engine.info.rows):
+            if reply.counts.epoch != epoch:
                 # A shard lost its labels, so what it added to the sums before is not known.
-                recounted = everything
-            else:
-                if changes_applied:
-                    sums.replace(centers, reply.changes, recounted)
-                else:
-                    sums.add(centers, reply.changes, recounted)
-                changes_applied, recounted = True, sums.collapsed(centers)
-                if not recounted.any():
-                    return
-            reply = self.repeat(f"{description}: recount", Assign, recounted)
-        # The reply has the whole sums of every cluster.
-        sums.add(centers, reply.changes, everything)
-        self._epoch = reply.epoch
+                lost = everything
+            elif not len(lost := sums.add(centers, changes, lost)):
+                break
+            reply = run(lost, f"{description}: recount")
+            changes = reply.changes.only(lost)
+        else:
+            sums.add(centers, reply.changes, everything)
+        self._summed = transition.stamp, reply.counts.epoch
+        if self._anchors:
+            return self._anchors.added_to(sums.sums, centers, self.transform.sum_offsets), first
+        return sums.sums, first
 
-    def means(self, centers: np.ndarray, totals: Totals, stride: float = 1.0) -> np.ndarray:
+    def means(self, centers: np.ndarray, totals: Sums, stride: float = 1.0) -> np.ndarray:
         """The next centers: ``stride`` times the way from these to the means of their clusters."""
         return self.with_frozen_restored(
             means_of(centers, totals, self.transform.sum_offsets, self.cosine, stride)
@@ -151,38 +112,13 @@ class Assigner:
             self._anchors.hold(centers)
         return centers
 
-    def repeat(
-        self, description: str, kind: Callable[..., Assign], recounted: np.ndarray = EMPTY_MASK
-    ) -> Totals:
-        """Ask for another ``kind`` of reply to the last pass.
-
-        The shards keep the labels they have.
-        """
-        assert self._last
-        return self._send(self._last, kind, recounted, description)
-
-    def _send(
-        self,
-        assignment: _Assignment,
-        kind: Callable[..., Assign],
-        recounted: np.ndarray,
-        description: str,
-    ) -> Totals:
-        centers, algorithm, renewal, transition = assignment
-        operation = kind(centers, algorithm, renewal, transition._replace(recounted=recounted))
-        return self.engine.run(operation, description)
-
     @property
     def has_labels(self) -> bool:
-        return self._last is not None
-
-    def forget_lists(self) -> None:
-        """The next pass scans every point, starting from its label."""
-        self._listed = None
+        return self._stamp is not None
 
     def forget_labels(self) -> None:
         """The next pass starts afresh."""
-        self._listed = self._last = None
+        self._listed = self._stamp = None
 
     def raise_precision_for(self, squared: float) -> bool:
         """Switch to sums of offsets, if plain sums would blur such squared distances. True if it

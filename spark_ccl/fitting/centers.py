@@ -3,41 +3,56 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from spark_ccl.kernels import summing
 from spark_ccl.kernels.layout import Sums
 from spark_ccl.settings import Settings
+from spark_ccl.shard import threads
 from spark_ccl.shard.arrays import read_only
 from spark_ccl.shard.data.points import all_indices, as_points
-from spark_ccl.shard.rounds.assign import Totals
 from spark_ccl.shard.search.scanner import Scanner, new_lists
-from spark_ccl.shard.search.transform import Float32Transform
+from spark_ccl.shard.search.transform import Float32Transform, spacings
 
+T = TypeVar("T")
 _FINEST = 1e-6
+
+
+def by_centers(work: Callable[[slice], T], centers: np.ndarray) -> list[T]:
+    """Divide among threads some work that goes once over the centers, and one array like them."""
+    return threads.divided(work, len(centers), 2 * centers.shape[1] * threads.PER_VALUE)
 
 
 def distances_between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The distance from each row of ``a`` to the same row of ``b``."""
-    distances = np.empty(len(a))
-    summing.row_distances(read_only(a), read_only(b), distances)
+    a, b, distances = read_only(a), read_only(b), np.empty(len(a))
+    by_centers(lambda part: summing.row_distances(a[part], b[part], distances[part]), a)
     return distances
 
 
 def means_of(
-    centers: np.ndarray, totals: Sums | Totals, offsets: bool, cosine: bool, stride: float = 1.0
+    centers: np.ndarray, totals: Sums, offsets: bool, cosine: bool, stride: float = 1.0
 ) -> np.ndarray:
     """The next centers, from their clusters' sums: see ``kernels.summing.move_centers``."""
-    means = np.empty(centers.shape)
-    sums = Sums(*(read_only(getattr(totals, name)) for name in Sums._fields))
-    summing.move_centers(read_only(centers), sums, offsets, cosine, stride, means)
+    means, given = np.empty(centers.shape), (read_only(centers), totals, offsets, cosine, stride)
+    by_centers(lambda part: summing.move_centers(*given, part.start, part.stop, means), means)
     return means
 
 
-def cost_of(totals: Totals, cosine: bool) -> float:
+def replaced(centers: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A copy of the centers, with other values in these rows."""
+    copy = np.empty(centers.shape)
+    by_centers(lambda part: np.copyto(copy[part], centers[part]), copy)
+    copy[rows] = values
+    return copy
+
+
+def cost_of(costs: np.ndarray, cosine: bool) -> float:
     """The cost that users see. Between unit vectors, 1 - cosine is half the squared distance."""
-    return max(float(totals.costs.sum()), 0.0) / (2 if cosine else 1)
+    return max(float(costs.sum()), 0.0) / (2 if cosine else 1)
 
 
 def within_tol(move: float, settings: Settings) -> bool:
@@ -52,8 +67,8 @@ def needs_offsets(peak: float, squared: float) -> bool:
 
 def typical_gap(centers: np.ndarray) -> float:
     """The squared distance from a typical center to the next that differs from it."""
-    probes = range(0, len(centers), -(-len(centers) // 3))
-    return sorted(summing.spacing(read_only(centers), j) for j in probes)[(len(probes) - 1) // 2]
+    gaps = np.sort(spacings(centers[:: -(-len(centers) // 3)], centers))
+    return float(gaps[(len(gaps) - 1) // 2])
 
 
 def nearest_among(of: np.ndarray, among: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

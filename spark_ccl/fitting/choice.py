@@ -36,7 +36,7 @@ def choose(
     best, least = np.empty(0), THRESHOLD
     for centers, loop in grow(engine, settings, needed):
         k = len(centers)
-        costs[k] = loop.cost_of(loop.measure(centers))
+        costs[k] = loop.cost_of(loop.measure(centers).costs)
         if k in scores and costs.get(k - 1):
             scores[k] = costs[k] / (_alpha(k, engine.info.dimensions) * costs[k - 1])
         if k == 1 or scores.get(k, 1.0) < least:

@@ -14,6 +14,8 @@ from enum import IntEnum
 import numpy as np
 
 from spark_ccl.engines.engine import Engine
+from spark_ccl.kernels import picking
+from spark_ccl.shard.arrays import read_only
 from spark_ccl.shard.data.points import Points, concatenated
 from spark_ccl.shard.operation import sum_replies
 from spark_ccl.shard.operations.sampling import Buckets, FetchBuckets, SamplingWeights, WeighBuckets
@@ -88,7 +90,7 @@ def draw(
     found = gather(engine, sampling, buckets)
     if found is None:
         return None
-    places = buckets.members(found.hashes)[1]
+    places = buckets.finder()(found.hashes)[1]
     starts = np.searchsorted(places, np.arange(len(buckets.prefixes) + 1))
     hit, order = np.unique(
         _locate(found.masses, starts, group_of, positions)[0], return_inverse=True
@@ -111,12 +113,13 @@ def gather(
         engine.run(FetchBuckets(sampling, Buckets(group, buckets.bits)), "seeding: fetch")
         for group in groups
     )
-    hashes, first, twin = np.unique(np.concatenate(found.hashes), True, True)
+    hashes, masses, squared = map(np.concatenate, (found.hashes, found.masses, found.squared))
     if not len(hashes):
         return None
-    masses = np.bincount(twin, np.concatenate(found.masses))
-    points = concatenated(found.points).take(first).in_layout(engine.info.sparse)
-    squared = np.concatenate(found.squared)[first]
+    points = concatenated(found.points).in_layout(engine.info.sparse)
+    if len(found.points) > 1:
+        hashes, first, twin = np.unique(hashes, True, True)
+        points, masses, squared = points.take(first), np.bincount(twin, masses), squared[first]
     total, far_cost = float(masses.sum()), found.far_cost / len(groups)
     return Draw(points, hashes, squared, np.arange(len(hashes)), total, masses, far_cost)
 
@@ -150,17 +153,10 @@ def _locate(
     Group g is masses[starts[g] : starts[g + 1]], and draw i's is group_of[i]. Returns the index of
     the mass that each draw hits, and the fraction of the way along that mass.
     """
-    groups = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-    live = np.flatnonzero(masses > 0)
-    fractions = masses[live] / np.bincount(groups, masses)[groups[live]]
-    ends = np.cumsum(fractions)
-    first, last = (
-        np.searchsorted(live, starts[group_of]),
-        np.searchsorted(live, starts[group_of + 1]) - 1,
-    )
-    hit = np.searchsorted(ends, group_of + positions, "right").clip(first, last)
-    along = 1 - (ends[hit] - group_of - positions) / np.maximum(fractions[hit], 1e-300)
-    return live[hit], along.clip(0, 1)
+    order = np.lexsort((positions, group_of))
+    hit, along = np.empty(len(order), np.int64), np.empty(len(order))
+    picking.locate(read_only(masses), starts, group_of, positions, order, hit, along)
+    return hit, along
 
 
 def distinct_points(engine: Engine, count: int, random: np.random.Generator) -> np.ndarray:

@@ -6,24 +6,25 @@ import math
 
 import numpy as np
 
+from spark_ccl.engines import machine
 from spark_ccl.engines.engine import Engine
 from spark_ccl.fitting.balance.balancer import Balancer
 from spark_ccl.fitting.checkpoint import Checkpoint, Snapshot
 from spark_ccl.fitting.drawing import Stream, generator
 from spark_ccl.fitting.loop import Loop
 from spark_ccl.fitting.method import Method
+from spark_ccl.fitting.phases import Phases
 from spark_ccl.fitting.plan import check
 from spark_ccl.fitting.prior import Prior
-from spark_ccl.fitting.refine import refine
 from spark_ccl.fitting.results import Fit, Progress, Step, silent
 from spark_ccl.fitting.seeding.methods import seed
 from spark_ccl.fitting.seeding.plusplus import refilled
 from spark_ccl.settings import Settings
-from spark_ccl.shard.arrays import EMPTY
-from spark_ccl.shard.rounds.assign import Label, Totals
+from spark_ccl.shard.rounds.assign import Label, Measured
 from spark_ccl.shard.search.exact import NearestCenters
 
 
+@machine.in_threads
 def fit(
     engine: Engine,
     settings: Settings,
@@ -43,12 +44,13 @@ def fit(
     check(engine, settings, settings.k)
     checkpoint = Checkpoint(engine, settings)
     snapshot, method = _start(engine, settings, checkpoint, progress)
-    loop = method.loop(engine, settings, snapshot.seeds, prior)
+    phases = method.phases(engine, settings, snapshot.seeds, prior)
     if not snapshot.converged:
-        _converge(loop, settings, snapshot, checkpoint, progress)
+        _converge(phases, settings, snapshot, checkpoint, progress)
     if settings.refine and settings.max_iter and len(snapshot.centers) > 1:
-        loop = _refine(loop, settings, snapshot, checkpoint, progress)
+        _refine(phases, settings, snapshot, checkpoint, progress)
 
+    loop = phases.loop
     centers, prices, totals, history = snapshot.centers, None, None, list(snapshot.history)
     if settings.balance and settings.balance < len(centers):
         # No checkpoint holds these steps: a fit that is resumed balances anew.
@@ -59,7 +61,7 @@ def fit(
         centers, prices, totals = balancer.result
 
     if not measure:
-        totals = Totals(EMPTY, *np.zeros((3, len(centers))))
+        totals = Measured(*np.zeros((3, len(centers))))
     elif engine.is_sampled:
         progress(Step("labelling", 0, None))
         totals = engine.run_on_all(Label(NearestCenters(centers, prices), label), "label all rows")
@@ -71,7 +73,7 @@ def fit(
     return Fit(
         centers=centers,
         sizes=np.rint(totals.sizes).astype(np.int64),
-        cost=loop.cost_of(totals),
+        cost=loop.cost_of(totals.costs),
         iterations=len(snapshot.of_phase("rounds")),
         converged=snapshot.converged,
         history=history,
@@ -109,16 +111,20 @@ def _start(
 
 
 def _converge(
-    loop: Loop, settings: Settings, snapshot: Snapshot, checkpoint: Checkpoint, progress: Progress
+    phases: Phases,
+    settings: Settings,
+    snapshot: Snapshot,
+    checkpoint: Checkpoint,
+    progress: Progress,
 ) -> None:
     rounds = snapshot.of_phase("rounds")
     cost = rounds[-1].cost if rounds else math.inf
-    # Relocation needs random numbers, so giving the rounds none is what forbids it.
-    random = (
-        generator(settings.seed, Stream.DESCENT, len(rounds)) if _may_relocate(settings) else None
+    random, relocating = (
+        generator(settings.seed, Stream.DESCENT, len(rounds)),
+        _may_relocate(settings),
     )
-    for update in loop.rounds(
-        snapshot.centers, settings, len(rounds), cost, relocation_random=random
+    for update in phases.rounds(
+        snapshot.centers, settings, random, len(rounds), cost, may_relocate=relocating
     ):
         snapshot.centers, snapshot.converged = update.centers, update.converged
         snapshot.history.append(update.round)
@@ -127,22 +133,23 @@ def _converge(
 
 
 def _refine(
-    loop: Loop, settings: Settings, snapshot: Snapshot, checkpoint: Checkpoint, progress: Progress
-) -> Loop:
-    """Refine the snapshot's centers. Returns the loop whose lists the shards now hold."""
-    loop, settings = loop.for_refining(snapshot.centers, settings)
+    phases: Phases,
+    settings: Settings,
+    snapshot: Snapshot,
+    checkpoint: Checkpoint,
+    progress: Progress,
+) -> None:
     cost, earlier = snapshot.of_phase("rounds")[-1].cost, snapshot.of_phase("refine")
-    for centers, step in refine(loop, settings, snapshot.centers, cost, earlier):
+    for centers, step in phases.refined(snapshot.centers, settings, cost, earlier):
         snapshot.centers = centers
         snapshot.history.append(step)
         checkpoint.save(snapshot)
         progress(Step("refine", step.number, None, step))
-    return loop
 
 
 def _with_none_empty(
-    loop: Loop, settings: Settings, centers: np.ndarray, totals: Totals, label: bool
-) -> tuple[np.ndarray, Totals]:
+    loop: Loop, settings: Settings, centers: np.ndarray, totals: Measured, label: bool
+) -> tuple[np.ndarray, Measured]:
     """Move each center that the true labels leave empty onto a point that is far from
     its center.
     """

@@ -16,9 +16,10 @@ import numpy as np
 from spark_ccl.engines.engine import Engine
 from spark_ccl.fitting.centers import nearest_among
 from spark_ccl.fitting.neighbours import find_neighbours
+from spark_ccl.fitting.workspace import Moves
 from spark_ccl.kernels.layout import Lists
-from spark_ccl.shard.rounds.renewal import FullScan, GraphScan, Scan
 from spark_ccl.shard.search.centers import Centers
+from spark_ccl.shard.search.graph import Neighbours
 from spark_ccl.shard.search.transform import Float32Transform
 
 _RINGS = ((24, 1), (24, 2), (96, 8))
@@ -45,9 +46,9 @@ class AllCenters:
     It has nothing to maintain.
     """
 
-    def scan(self, number: int) -> Scan:
-        """The scan with which points find their two best centers in round ``number``."""
-        return FullScan()
+    def neighbours(self, number: int) -> Neighbours | None:
+        """Among which centers points find their two best in round ``number``. None for all."""
+        return None
 
     def heirs(self, centers: np.ndarray, leaving: np.ndarray) -> np.ndarray:
         """For each center that is ``leaving``: the likeliest to take its points."""
@@ -57,15 +58,11 @@ class AllCenters:
     def update(self, centers: np.ndarray) -> None:
         """Find every center's neighbours again, after the centers have moved far."""
 
-    def follow(
-        self, old: np.ndarray, new: np.ndarray, spares: np.ndarray, parents: np.ndarray
-    ) -> None:
+    def follow(self, old: np.ndarray, new: np.ndarray, moves: Moves) -> None:
         """Account for a relocation, which took the centers from ``old`` to ``new``."""
 
-    def finish_move(self, spares: np.ndarray, parents: np.ndarray) -> None:
-        """Called one round after ``follow``, when the spares' old points have found
-        other centers.
-        """
+    def after_round(self) -> None:
+        """Call this after each round, in which any spares' old points have found other centers."""
 
 
 class Graph(AllCenters):
@@ -78,28 +75,29 @@ class Graph(AllCenters):
         (self._scales,) = find_neighbours(
             engine, Centers(centers, transform), centers, self._every, _UNDISCOUNTED, _scales
         )
+        self._unfinished = Moves.none()
+        """A relocation that no round has followed yet."""
         self.ranked = np.empty((0, 0), np.int32)
         """(k, NEIGHBOURS_KEPT * breadth): each center, then its neighbours, likeliest first."""
         self.update(centers)
 
-    def scan(self, number: int) -> Scan:
-        return GraphScan(self.for_round(number), 2)
+    def neighbours(self, number: int) -> Neighbours:
+        return Neighbours(self.for_round(number))
 
     def heirs(self, centers: np.ndarray, leaving: np.ndarray) -> np.ndarray:
         return self.ranked[leaving, 1]
 
     def update(self, centers: np.ndarray) -> None:
-        self._rank(centers, centers, self._every[:0])
+        self._rank(centers, centers, Moves.none())
 
-    def follow(
-        self, old: np.ndarray, new: np.ndarray, spares: np.ndarray, parents: np.ndarray
-    ) -> None:
+    def follow(self, old: np.ndarray, new: np.ndarray, moves: Moves) -> None:
         # The points that a spare left behind still have its label, and need the centers near its
-        # old place. So its row lists those until ``finish_move``.
-        self._scales[spares] = self._scales[parents]
-        self._rank(old, new, spares)
+        # old place. So its row lists those for one round.
+        self._scales[moves.spares] = self._scales[moves.parents]
+        self._rank(old, new, moves)
 
-    def finish_move(self, spares: np.ndarray, parents: np.ndarray) -> None:
+    def after_round(self) -> None:
+        (spares, parents), self._unfinished = self._unfinished, Moves.none()
         rows = self.ranked[parents]
         rows[:, 1:] = np.where(rows[:, 1:] == spares[:, None], parents[:, None], rows[:, 1:])
         rows[:, 0] = spares
@@ -116,17 +114,18 @@ class Graph(AllCenters):
             start += len(places)
         return self.ranked.take(np.concatenate(columns), axis=1)
 
-    def _rank(self, places: np.ndarray, centers: np.ndarray, moved: np.ndarray) -> None:
+    def _rank(self, places: np.ndarray, centers: np.ndarray, moves: Moves) -> None:
         """Find the ``centers`` that are the neighbours of each of ``places``.
 
-        Row j begins with center j itself, unless j is among those that have ``moved``.
+        Row j begins with center j itself, unless j is a spare.
         """
         # Discounts become prices, which a scan can add. The cap keeps one far center from swamping
         # the digits of them all.
         discounts = _DISCOUNT * np.minimum(self._scales, 4 * np.median(self._scales))
         prices = discounts.max() - discounts
         priced = Centers(centers, self._view, prices.astype(np.float64) / self._view.scale**2)
-        digest = _GraphRows(prices, ~np.isin(self._every, moved))
+        self._unfinished, digest = moves, _GraphRows(prices, np.ones(len(centers), bool))
+        digest.unmoved[moves.spares] = False
         self.ranked, self._scales = find_neighbours(
             self._engine, priced, places, self._every, NEIGHBOURS_KEPT * self.breadth, digest
         )

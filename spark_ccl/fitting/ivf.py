@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
+from spark_ccl.shard import threads
 from spark_ccl.shard.data.points import Points, all_indices, as_points
-from spark_ccl.shard.rounds.sums import add_up
+from spark_ccl.shard.rounds.sums import whole_sums, zero_sums
 from spark_ccl.shard.search.ivf import InvertedFile
 from spark_ccl.shard.search.scanner import Scanner
 from spark_ccl.shard.search.transform import Float32Transform
@@ -19,8 +21,12 @@ def inverted_file(centers: np.ndarray, transform: Float32Transform, pool: int) -
     means = cell_means(centers, transform)
     table = Scanner(centers, transform, False).table(as_points(means))[:, : len(centers)]
     cells = table.argmin(axis=0)
-    pools = (cell_pool(squared, pool, cells == cell) for cell, squared in enumerate(table))
-    return InvertedFile(means, tuple(pools))
+
+    def pools(part: slice) -> list[np.ndarray]:
+        return [cell_pool(table[at], pool, cells == at) for at in range(part.start, part.stop)]
+
+    found = threads.divided(pools, len(means), 10 * len(centers))
+    return InvertedFile(means, tuple(chain.from_iterable(found)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +62,10 @@ def cell_means(centers: np.ndarray, transform: Float32Transform) -> np.ndarray:
     """The means of about √k cells, from two rounds of k-means on the centers."""
     points, means = as_points(centers), centers[:: math.isqrt(len(centers))].copy()
     for _ in range(2):
-        labels = Scanner(means, transform, False).labels(points, all_indices(points))
-        offsets = np.zeros_like(means)
-        add_up(points, labels, means, offsets)
-        means += offsets / np.maximum(np.bincount(labels, minlength=len(means)), 1)[:, None]
+        scanner = Scanner(means, transform, False)
+        labels = scanner.labels(points, all_indices(points))
+        sums = whole_sums(points, scanner.codebook, labels, True).add_to(zero_sums(*means.shape))
+        means = means + sums.sums / np.maximum(sums.sizes, 1)[:, None]
     return means
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from spark_ccl.engines.engine import Engine
 from spark_ccl.fitting.assigner import Assigner
-from spark_ccl.fitting.descent import Descent
 from spark_ccl.fitting.graph import NEIGHBOURS_KEPT, NEIGHBOURS_PER_ROUND, Graph
 from spark_ccl.fitting.loop import Loop
+from spark_ccl.fitting.phases import Phases
 from spark_ccl.fitting.plan import Plan, make_plan
-from spark_ccl.fitting.policies import Audited, Exact, Off, Static
+from spark_ccl.fitting.policies import Audited, Exact, Off, OnGraph, Policy, Static
 from spark_ccl.fitting.prior import Prior
 from spark_ccl.kernels.search.graph_scan import MOST_NEIGHBOURS
 from spark_ccl.settings import Settings
@@ -52,18 +52,22 @@ class Method:
         """The value of ``ccl`` that runs, or "descent"."""
         return "descent" if self.breadth else self.plan.ccl
 
-    def loop(
+    def phases(
         self, engine: Engine, settings: Settings, seeds: np.ndarray, prior: Prior | None = None
-    ) -> Loop:
+    ) -> Phases:
         assigner = Assigner(engine, self.plan.algorithm, seeds, settings.cosine, prior)
         if self.name == "descent":
-            return Descent(assigner, Graph(engine, seeds, assigner.transform, self.breadth))
+            graph = Graph(engine, seeds, assigner.transform, self.breadth)
+            return Phases(Loop(assigner, OnGraph(assigner, graph), graph), graph)
+        return Phases(Loop(assigner, self._policy(assigner, seeds)))
+
+    def _policy(self, assigner: Assigner, seeds: np.ndarray) -> Policy:
         if self.name == "dynamic":
             # Where the survey ruled a descent out, points have many centers about as near.
-            return Loop(assigner, Audited(assigner, diffuse=self.plan.may_descend))
+            return Audited(assigner, diffuse=self.plan.may_descend)
         if self.name == "static":
-            return Loop(assigner, Static(assigner, seeds))
-        return Loop(assigner, Exact(assigner) if self.name == "exact" else Off(assigner))
+            return Static(assigner, seeds)
+        return Exact(assigner) if self.name == "exact" else Off(assigner)
 
 
 def _breadth(engine: Engine, centers: np.ndarray, relocating: bool) -> int:

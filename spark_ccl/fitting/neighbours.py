@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from spark_ccl.engines.engine import Engine, on_this_machine
+from spark_ccl.engines.engine import Engine
 from spark_ccl.fitting.ivf import cell_means, cell_pool
-from spark_ccl.kernels.layout import Lists
-from spark_ccl.shard.data.points import all_indices, as_points
-from spark_ccl.shard.operation import DivisibleWork
+from spark_ccl.kernels.layout import DenseRows, Lists
+from spark_ccl.shard import threads
+from spark_ccl.shard.arrays import EMPTY
+from spark_ccl.shard.data.points import all_indices, as_points, assembled
+from spark_ccl.shard.operation import DivisibleWork, sum_replies
 from spark_ccl.shard.search.centers import Centers
 from spark_ccl.shard.search.scanner import Scanner, new_lists
 
@@ -44,15 +47,18 @@ def find_neighbours(
     ``strict``, rounding may decide which center gets the last place.
     """
     if len(rows) * len(places) <= _ALL_PAIRS:
-        found = on_this_machine(_Search(centers, places, rows, count, digest, strict))
+        found = _Search(centers, places, rows, count, digest, strict)(0, 1)
     else:
         means = cell_means(centers.values, centers.transform)
         points = as_points(places)
         cells = Scanner(means, centers.transform, False).labels(points, all_indices(points))
         search = _PooledSearch(centers, places, rows, count, digest, strict, means, cells)
         found = engine.divide(search, "neighbours of the centers")
-    order = np.argsort(np.concatenate(found.rows))
-    return [np.concatenate(arrays)[order] for arrays in zip(*found.digests, strict=True)]
+    joined = [np.empty((len(rows), *each.shape[1:]), each.dtype) for each in found.digests[0]]
+    for some, arrays in zip(found.rows, found.digests, strict=True):
+        for whole, array in zip(joined, arrays, strict=True):
+            whole[rows.searchsorted(some)] = array
+    return joined
 
 
 class _Found(NamedTuple):
@@ -70,23 +76,23 @@ class _Search(DivisibleWork[_Found]):
     strict: bool
 
     def __call__(self, part: int, parts: int) -> _Found:
-        found = _Found([], [])
-        for rows, scanner, pool in self._batches(part, parts):
-            points, lists = as_points(self.places[rows]), new_lists(len(rows), self.count)
-            scanner.scan(points, all_indices(points), lists, self.strict)
-            if pool is not None:
-                lists.ids[:] = pool[lists.ids]
-            found.rows.append(rows)
-            found.digests.append(self.digest(rows, lists))
-        return found
+        rows, scanner = np.array_split(self.rows, parts)[part], self.centers.search(False).scanner
+        scanner.prepare()
 
-    def _batches(
-        self, part: int, parts: int
-    ) -> Iterator[tuple[np.ndarray, Scanner, np.ndarray | None]]:
-        """Some rows, a scanner for them, and the centers that it holds if they are not all."""
-        rows = np.array_split(self.rows, parts)[part]
-        for start in range(0, len(rows), _AT_A_TIME):
-            yield rows[start : start + _AT_A_TIME], self.centers.search(False).scanner, None
+        def search(run: slice) -> _Found:
+            batches = np.array_split(rows[run], (run.stop - run.start) // _AT_A_TIME + 1)
+            return sum_replies(self._found(batch, scanner) for batch in batches)
+
+        return sum_replies(scanner.by_tiles(search, len(rows), scanner.d + 4 * self.count))
+
+    def _found(self, rows: np.ndarray, scanner: Scanner, pool: np.ndarray | None = None) -> _Found:
+        """``pool`` has the numbers of the scanner's centers, if it does not hold all."""
+        places = assembled(DenseRows(self.places, EMPTY), EMPTY, scanner.d, math.inf).take(rows)
+        lists = new_lists(len(rows), self.count)
+        scanner.scan(places, all_indices(places), lists, self.strict)
+        if pool is not None:
+            lists.ids[:] = pool[lists.ids]
+        return _Found([rows], [self.digest(rows, lists)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,19 +101,19 @@ class _PooledSearch(_Search):
     cells: np.ndarray
     """(k,) the nearest of the means to each place."""
 
-    def _batches(
-        self, part: int, parts: int
-    ) -> Iterator[tuple[np.ndarray, Scanner, np.ndarray | None]]:
+    def __call__(self, part: int, parts: int) -> _Found:
         values, transform, prices = self.centers.values, self.centers.transform, self.centers.prices
         cells = self.cells[self.rows]
         ours = np.unique(cells)[part::parts]
         if not len(ours):
-            return
+            return _Found([], [])
         unpriced = self.centers.cache.once("unpriced", lambda: Scanner(values, transform, False))
         table = unpriced.table(as_points(self.means[ours]))[:, : len(values)]
-        for cell, squared in zip(ours, table, strict=True):
-            pool = cell_pool(squared, _POOL, self.cells == cell)
-            scanner = Scanner(
-                values[pool], transform, False, None if prices is None else prices[pool]
-            )
-            yield self.rows[cells == cell], scanner, pool
+
+        def search(at: int) -> _Found:
+            pool = cell_pool(table[at], _POOL, self.cells == ours[at])
+            priced = None if prices is None else prices[pool]
+            scanner = Scanner(values[pool], transform, False, priced)
+            return self._found(self.rows[cells == ours[at]], scanner, pool)
+
+        return sum_replies(threads.each(search, range(len(ours))))

@@ -8,9 +8,10 @@ import numpy as np
 
 from spark_ccl.fitting.assigner import Assigner
 from spark_ccl.fitting.graph import Graph
+from spark_ccl.kernels.layout import Sums
 from spark_ccl.kernels.search.triangle_scan import MIN_SAVING, RADIUS_FACTOR
 from spark_ccl.shard.data.points import as_points
-from spark_ccl.shard.rounds.assign import Totals
+from spark_ccl.shard.rounds.assign import Assigned
 from spark_ccl.shard.rounds.audit import SAFETY_FACTORS, Audit
 from spark_ccl.shard.rounds.renewal import (
     FullScan,
@@ -22,6 +23,7 @@ from spark_ccl.shard.rounds.renewal import (
 )
 from spark_ccl.shard.rounds.work import NEVER
 from spark_ccl.shard.search.centers import Centers
+from spark_ccl.shard.search.graph import Neighbours
 from spark_ccl.shard.search.scanner import Scanner
 
 _PROBES = 32
@@ -94,14 +96,14 @@ class Policy:
         """After a round: how many times the way to its mean each center goes."""
         return 1.0
 
-    def observe(self, centers: np.ndarray, renewal: Renewal, totals: Totals) -> None:
+    def observe(self, centers: np.ndarray, renewal: Renewal, totals: Sums, reply: Assigned) -> None:
         """Learn from the round that just ran."""
-        self._rounds, self._scanned = self._rounds + 1, totals.scanned
+        self._rounds, self._scanned = self._rounds + 1, reply.counts.scanned
         # After rounds 1, 2, 4, 8 and so on.
         if self._rounds & (self._rounds - 1) == 0 and self._assigner.algorithm.size:
             self._compact = self._are_compact(centers, totals)
 
-    def _are_compact(self, centers: np.ndarray, totals: Totals) -> bool:
+    def _are_compact(self, centers: np.ndarray, totals: Sums) -> bool:
         k, transform = len(centers), self._assigner.transform
         if self._info.sparse or self._info.rows < 8 * k or k < 16:
             return False
@@ -180,15 +182,15 @@ class Audited(Policy):
     def stride(self) -> float:
         return _STRIDE if not self._was_thorough and self._gain > _STEEP * self._cost else 1.0
 
-    def observe(self, centers: np.ndarray, renewal: Renewal, totals: Totals) -> None:
-        super().observe(centers, renewal, totals)
+    def observe(self, centers: np.ndarray, renewal: Renewal, totals: Sums, reply: Assigned) -> None:
+        super().observe(centers, renewal, totals, reply)
         cost = float(totals.costs.sum())
         self._gain, self._cost = self._cost - cost, max(cost, 0.0)
         self._was_thorough = renewal.safety == math.inf
-        if self._was_thorough and not totals.fresh:
-            self._exact_distances = totals.distances
+        if self._was_thorough and not reply.counts.fresh:
+            self._exact_distances = reply.counts.distances
         if renewal.audit:
-            left = totals.missed.sum() - np.cumsum(totals.missed)
+            left = reply.missed.sum() - np.cumsum(reply.missed)
             allowed = max(_MISSED * cost, min(_OF_GAIN * self._gain, _MOST_MISSED * cost))
             self._safety = float(SAFETY_FACTORS[np.count_nonzero(left[:-1] > allowed)])
 
@@ -208,17 +210,17 @@ class OnGraph(Policy):
         # A list should come from several times as many centers as it holds.
         turns = 2 if self._graph.breadth == 1 else 1
         neighbours = self._graph.for_round(turns * self._rounds, turns)
-        return Renewal(GraphScan(neighbours, self._assigner.algorithm.size), safety=0.0)
+        return Renewal(GraphScan(Neighbours(neighbours)), safety=0.0)
 
     def last(self) -> Renewal:
-        self._assigner.forget_lists()  # They bound nothing outside, so they would excuse no point.
-        return Renewal(LabelScan())
+        # Lists from a graph scan have no bound on the other centers, so they would spare no point.
+        return Renewal(LabelScan(), every=True)
 
     def confirmation(self, stalled: bool) -> Renewal | None:
         needless = self._was_exact or (stalled and not self._worth_checking)
         return None if needless else Renewal(LabelScan())
 
-    def observe(self, centers: np.ndarray, renewal: Renewal, totals: Totals) -> None:
+    def observe(self, centers: np.ndarray, renewal: Renewal, totals: Sums, reply: Assigned) -> None:
         before, self._cost = self._cost, float(totals.costs.sum())
         self._rounds, self._was_exact = self._rounds + 1, isinstance(renewal.scan, LabelScan)
         if self._was_exact:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_ccl.fitting.centers import distances_between
-from spark_ccl.shard.rounds.assign import Totals
+from spark_ccl.kernels.layout import Sums
 
 
 class Prior(NamedTuple):
@@ -40,7 +40,7 @@ class Anchors:
             means[some] *= np.maximum(1 - prior.scatters[some] / weights[some], 0)[:, None]
         return cls(means, weights, np.flatnonzero(frozen))
 
-    def added_to(self, totals: Totals, centers: np.ndarray, offsets: bool) -> Totals:
+    def added_to(self, totals: Sums, centers: np.ndarray, offsets: bool) -> Sums:
         """A round's totals, with the anchors counted in as points."""
         m = len(self.weights)
         sums, weights, costs = totals.sums.copy(), totals.weights.copy(), totals.costs.copy()

@@ -4,66 +4,39 @@ from __future__ import annotations
 
 import numpy as np
 
+from spark_ccl.fitting.centers import by_centers
 from spark_ccl.kernels import summing
-from spark_ccl.kernels.layout import Sums
-from spark_ccl.shard.arrays import read_only
+from spark_ccl.shard.arrays import EMPTY_MASK, read_only
 from spark_ccl.shard.rounds.sums import SumChanges, zero_sums
-
-_COLLAPSE = 1e-6
-"""A running sum that falls to this fraction of its peak has lost most of its digits to rounding,
-and must be recounted from the points.
-"""
-_ROUNDING = 1e-14
 
 
 class RunningSums:
+    """Each method returns the clusters whose sums have lost too many digits, and must be recounted
+    from the points: (k,) bool, or empty for none.
+    """
+
     def __init__(self, k: int, d: int) -> None:
         self.sums = zero_sums(k, d)
-        self._scatter, self._peak_weights, self._peak_costs = np.zeros((3, k))
+        self._past = np.zeros((k, 3))
 
     def move_to(self, centers: np.ndarray) -> np.ndarray:
-        """Restate the costs for new centers, before a pass. Returns (k,) bool: the clusters to
-        recount.
-        """
-        # A cluster's scatter about its mean does not depend on its center, so it carries over.
-        self.sums.costs[:] = self._scatter
-        summing.shift_costs(read_only(centers), self.sums, 1.0)
-        np.maximum(self._peak_costs, self.sums.costs, out=self._peak_costs)
-        return self.collapsed(centers)
+        """Restate the costs for new centers, before a pass."""
+        return self._restate(centers, moved=True)
 
-    def add(self, centers: np.ndarray, changes: SumChanges, recounted: np.ndarray) -> None:
+    def add(self, centers: np.ndarray, changes: SumChanges, recounted: np.ndarray) -> np.ndarray:
         """Apply a pass's ``changes``, which are whole sums for the ``recounted`` clusters."""
-        self._clear(recounted)
+        if len(recounted):
+            given = recounted, self.sums, self._past
+            by_centers(lambda part: summing.clear(*given, part.start, part.stop), centers)
         changes.add_to(self.sums)
-        self._clear(self.sums.sizes == 0)
-        self._remember(centers)
+        return self._restate(centers, moved=False)
 
-    def replace(self, centers: np.ndarray, changes: SumChanges, recounted: np.ndarray) -> None:
-        """Take the sums of the ``recounted`` clusters alone, from a repeat of that pass."""
-        self._clear(recounted)
-        for array, new in zip(self.sums, changes.add_to(zero_sums(*centers.shape)), strict=True):
-            array[recounted] = new[recounted]
-        self._remember(centers)
-
-    def collapsed(self, centers: np.ndarray) -> np.ndarray:
-        """(k,) bool: the clusters whose sums have lost too many digits."""
-        sums = self.sums
-        lost_cost = sums.costs < _COLLAPSE * self._peak_costs
-        # A cluster of identical rows never costs more than the rounding of their mean. Its cost
-        # falling to 0 is no loss of digits.
-        suspects = np.flatnonzero(lost_cost)
-        rounding = _ROUNDING**2 * sums.weights[suspects] * (centers[suspects] ** 2).sum(axis=1)
-        lost_cost[suspects] = self._peak_costs[suspects] > rounding
-        return lost_cost | (sums.weights < _COLLAPSE * self._peak_weights)
-
-    def _clear(self, clusters: np.ndarray) -> None:
-        rows = np.flatnonzero(clusters)
-        for array in (*self.sums, self._peak_weights, self._peak_costs):
-            array[rows] = 0
-
-    def _remember(self, centers: np.ndarray) -> None:
-        np.maximum(self._peak_weights, self.sums.weights, out=self._peak_weights)
-        np.maximum(self._peak_costs, self.sums.costs, out=self._peak_costs)
-        self._scatter[:] = self.sums.costs
-        scatter: Sums = self.sums._replace(costs=self._scatter)
-        summing.shift_costs(read_only(centers), scatter, -1.0)
+    def _restate(self, centers: np.ndarray, moved: bool) -> np.ndarray:
+        given, lost = (
+            (read_only(centers), self.sums, self._past, moved),
+            np.empty(len(centers), "?"),
+        )
+        counts = by_centers(
+            lambda part: summing.restate_costs(*given, part.start, part.stop, lost), centers
+        )
+        return lost if any(counts) else EMPTY_MASK

@@ -90,7 +90,7 @@ class ModelUpdate:
         result = replace(
             result,
             sizes=added.sizes,
-            cost=cost_of(totals, cosine),
+            cost=cost_of(totals.costs, cosine),
             labels=np.concatenate(totals.labels) if label else None,
             weights=added.weights,
             costs=added.scatters / (2 if cosine else 1),

@@ -29,7 +29,7 @@ class Moves(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What a round found. The arrays are (k,) float64, in the points' units, and the caller's own."""
+    """What a round found. The arrays are (k,) float64, and the caller may change them."""
 
     weights: np.ndarray
     costs: np.ndarray

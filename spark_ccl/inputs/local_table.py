@@ -16,7 +16,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from spark_ccl.engines import streamed
-from spark_ccl.engines.local import LocalEngine, ThreadedEngine
+from spark_ccl.engines.local import InProcessEngine, LocalEngine
 from spark_ccl.engines.prefetch import prefetched
 from spark_ccl.inputs.columns.features import Features
 from spark_ccl.inputs.file_rows import FileRows, extent_of
@@ -129,7 +129,7 @@ class LocalTable:
 
     def engine(
         self, features: Features, settings: Settings
-    ) -> AbstractContextManager[ThreadedEngine]:
+    ) -> AbstractContextManager[InProcessEngine]:
         sample, seed = settings.sample, settings.seed
         if (whole := self._in_place(features, sample)) is not None:
             (points,) = _points(features, settings.cosine, [whole])

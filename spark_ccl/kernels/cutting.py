@@ -23,7 +23,7 @@ not land exactly between two integers, where the partitioning could tip them eit
 
 
 class Planes(NamedTuple):
-    """A cut for each of k clusters: see ``shard.rounds.cuts``."""
+    """A cut for each of k clusters: see ``shard.rounds.relabel``."""
 
     directions: np.ndarray
     """(k, d) int8"""
@@ -82,16 +82,16 @@ def place_cuts(
     centers: np.ndarray,
     updated: np.ndarray,
     planes: Planes,
-    sides: np.ndarray,
+    halves: tuple[np.ndarray, np.ndarray],
 ) -> None:
     """One step of 2-means in each of the m ``clusters``, whose centers move to ``updated``.
 
     ``wholes`` has the sums and weights of all k clusters, and ``beyond`` those of the m cuts.
-    ``sides`` (2, m, d) gets the mean offsets from the center, beyond each cut and before it.
+    ``halves``, each (m, d), get the means beyond each cut and before it.
     """
     for c in range(len(clusters)):
         j = index(clusters[c])
-        whole, part, first, second = wholes[1][j], beyond[1][c], sides[0, c], sides[1, c]
+        whole, part, first, second = wholes[1][j], beyond[1][c], halves[0][c], halves[1][c]
         if not 1e-9 * whole < part < (1 - 1e-9) * whole:
             continue
         center, sums, cut_sums = centers[j], wholes[0][j], beyond[0][c]
@@ -112,4 +112,7 @@ def place_cuts(
             # The cut goes just off the midpoint, since a point of data on a grid could lie there.
             middle = 0.5001 * first[column] + 0.4999 * second[column]
             level += units * (middle - (moved[column] - center[column]))
+        for column in range(len(center)):
+            first[column] += center[column]
+            second[column] += center[column]
         planes.levels[j], planes.gains[j] = level, part / whole * (whole - part) * square

@@ -1,4 +1,4 @@
-"""Picking seeds from candidates that were drawn from the points."""
+"""Drawing points by their masses, and picking seeds from those that were drawn."""
 
 from __future__ import annotations
 
@@ -12,6 +12,48 @@ from spark_ccl.kernels.layout import Codebook, KernelRows
 
 _RUN = 256
 """Terms that are summed in float32 before the sum moves to float64."""
+
+
+@kernel
+def keep_nearer(
+    labels: np.ndarray, found: np.ndarray, first: int, owners: np.ndarray, squared: np.ndarray
+) -> None:
+    """Give each point to seed first + labels[i], if its squared distance ``found`` is less."""
+    for i in range(len(labels)):
+        owners[i] = first + labels[i] if found[i] < squared[i] else owners[i]
+        squared[i] = min(found[i], squared[i])
+
+
+@kernel
+def add_by_bin(bins: np.ndarray, masses: np.ndarray, totals: np.ndarray) -> None:
+    for i in range(len(bins)):
+        totals[np.uint64(bins[i])] += masses[i]
+
+
+@kernel
+def locate(
+    masses: np.ndarray,
+    starts: np.ndarray,
+    group_of: np.ndarray,
+    positions: np.ndarray,
+    order: np.ndarray,
+    hit: np.ndarray,
+    along: np.ndarray,
+) -> None:
+    """See ``fitting.drawing``. ``order`` sorts the draws by group, and then by position."""
+    group, at, last, passed, total = -1, 0, 0, 0.0, 0.0
+    for draw in order:
+        if group_of[draw] != group:
+            group, passed, total = group_of[draw], 0.0, 0.0
+            at = last = starts[group]
+            for place in range(at, starts[group + 1]):
+                total += masses[place]
+                last = place if masses[place] > 0.0 else last
+        target = positions[draw] * total
+        while at < last and passed + masses[at] <= target:
+            passed += masses[at]
+            at += 1
+        hit[draw], along[draw] = at, min(max((target - passed) / masses[at], 0.0), 1.0)
 
 
 @kernel

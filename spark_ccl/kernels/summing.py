@@ -17,6 +17,9 @@ from spark_ccl.kernels.compiler.decorators import index, inline, kernel, kernel_
 from spark_ccl.kernels.layout import Codebook, KernelRows, Lists, Sums
 
 _AHEAD = 6
+_COLLAPSE = 1e-6
+"""A running sum that falls to this fraction of its peak has lost most of its digits to rounding."""
+_ROUNDING = 1e-14
 _NEAR_HALF = 0.49713
 """Added before rounding down, in place of 0.5. A mean of data on a grid can lie exactly midway
 between two steps, where its last digit, and so the partitioning, would decide.
@@ -24,31 +27,52 @@ between two steps, where its last digit, and so the partitioning, would decide.
 
 
 @kernel
+def list_moves(
+    labels: np.ndarray,
+    former: np.ndarray,
+    recounted: np.ndarray,
+    first: int,
+    stop: int,
+    moves: np.ndarray,
+) -> int:
+    """List how the points ``first`` to ``stop`` changed clusters, and count the rows of ``moves``.
+
+    A row is a cluster, and 2 * i if point i left it or 2 * i + 1 if it joined. A ``recounted``
+    cluster, (k,) bool or empty, is joined by all its points and left by none.
+    """
+    count = np.uint64(0)
+    for i in range(max(first, 0), stop):
+        old, new = former[i], labels[i]
+        if old != new and old >= 0 and not (len(recounted) and recounted[old]):
+            moves[count, 0], moves[count, 1] = old, 2 * i
+            count += np.uint64(1)
+        if old != new or (len(recounted) and recounted[np.uint32(new)]):
+            moves[count, 0], moves[count, 1] = new, 2 * i + 1
+            count += np.uint64(1)
+    return index(count)
+
+
+@kernel
 def add_moves(
     rows: KernelRows,
     weights: np.ndarray,
     codebook: Codebook,
-    which: np.ndarray,
     moves: np.ndarray,
     order: np.ndarray,
     slots: np.ndarray,
     offsets: bool,
     totals: Sums,
 ) -> None:
-    """Take point which[r] out of cluster moves[2 * r], and add it to cluster moves[2 * r + 1].
+    """Carry out the rows ``order`` of what ``list_moves`` gave.
 
-    ``order`` has the places in ``moves`` to carry out. Cluster j is row slots[j] of the totals.
-    With ``offsets``, sums are of points less their center.
+    Cluster j is row slots[j] of the totals. With ``offsets``, sums are of points less their center.
     """
     last = len(order) - 1
     for at in range(len(order)):
-        later = np.uint32(order[min(at + 2 * _AHEAD, last)])
-        simd.prefetch(which, later >> 1)
-        simd.prefetch(moves, later)
-        fetch_row(rows, index(which[np.uint32(order[min(at + _AHEAD, last)]) >> 1]))
-        place = np.uint32(order[at])
-        i, j = index(which[place >> 1]), index(moves[place])
-        sign, slot = 2.0 * (place & 1) - 1.0, index(slots[j])
+        simd.prefetch(moves, 2 * index(order[min(at + 2 * _AHEAD, last)]))
+        fetch_row(rows, index(moves[np.uint32(order[min(at + _AHEAD, last)]), 1] >> 1))
+        j, code = index(moves[np.uint32(order[at]), 0]), index(moves[np.uint32(order[at]), 1])
+        i, sign, slot = code >> 1, 2.0 * (code & 1) - 1.0, index(slots[j])
         weight = sign * weight_of(weights, i)
         if offsets:
             center, row = codebook.centers[j : j + 1], totals.sums[slot : slot + 1]
@@ -84,27 +108,11 @@ def measure(
 
 
 @kernel
-def add_rows(
-    rows: KernelRows, weights: np.ndarray, labels: np.ndarray, origins: np.ndarray, sums: np.ndarray
+def measure_margins(
+    rows: KernelRows, codebook: Codebook, lists: Lists, start: int, stop: int, margins: np.ndarray
 ) -> None:
-    """Add each point to its cluster's sum, less the cluster's row of ``origins``, if any."""
-    for i in range(len(labels)):
-        if len(origins):
-            add_offset(rows, i, weight_of(weights, i), origins, sums, index(labels[i]))
-        else:
-            add_row(rows, i, weight_of(weights, i), sums, index(labels[i]))
-
-
-@kernel
-def add_removal_costs(
-    rows: KernelRows,
-    weights: np.ndarray,
-    codebook: Codebook,
-    lists: Lists,
-    removal_costs: np.ndarray,
-) -> None:
-    """Add up what each cluster's points would pay more if they went to their best rival."""
-    for i in range(len(lists.ids)):
+    """What each of these points would pay more at its best rival, exactly."""
+    for i in range(start, stop):
         first = 1
         for at in range(2, lists.ids.shape[1]):
             first = at if lists.lower[i, at] < lists.lower[i, first] else first
@@ -114,25 +122,62 @@ def add_removal_costs(
             if at != first and lists.lower[i, at] < reach:
                 second = min(second, squared_distance(rows, i, codebook, index(lists.ids[i, at])))
                 reach = np.sqrt(second) * codebook.scale
-        own = index(lists.ids[i, 0])
-        removal_costs[own] += weight_of(weights, i) * (
-            second - squared_distance(rows, i, codebook, own)
-        )
+        margins[i] = second - squared_distance(rows, i, codebook, index(lists.ids[i, 0]))
+
+
+@kernel
+def clear(clusters: np.ndarray, totals: Sums, past: np.ndarray, first: int, stop: int) -> None:
+    """Zero those of the rows ``first`` to ``stop`` that ``clusters`` (k,) bool marks."""
+    for j in range(first, stop):
+        if clusters[j]:
+            for column in range(totals.sums.shape[1]):
+                totals.sums[j, column] = 0.0
+            totals.weights[j] = totals.sizes[j] = totals.costs[j] = 0.0
+            past[j, 0] = past[j, 1] = past[j, 2] = 0.0
 
 
 @kernel_with_reordering
-def shift_costs(centers: np.ndarray, totals: Sums, sign: float) -> None:
-    """Add or remove the part of each cost that comes from the center being off the mean.
+def restate_costs(
+    centers: np.ndarray,
+    totals: Sums,
+    past: np.ndarray,
+    moved: bool,
+    first: int,
+    stop: int,
+    collapsed: np.ndarray,
+) -> int:
+    """Keep running sums and their ``past`` in step: (k, 3) scatters, peak weights and peak costs.
 
-    What is left does not depend on the center, so it carries over to the next round's.
+    A scatter does not depend on the center. So if the centers have ``moved``, the costs are taken
+    from the scatters, and otherwise the reverse. Marks in ``collapsed`` the clusters whose sums
+    have lost too many digits, and counts them.
     """
-    for j in range(len(centers)):
+    count = 0
+    for j in range(first, stop):
+        center, sums, off_mean, square = centers[j], totals.sums[j], 0.0, 0.0
+        if totals.sizes[j] == 0.0:
+            # What its last points left behind is rounding.
+            for column in range(len(sums)):
+                sums[column] = 0.0
+            totals.weights[j] = totals.costs[j] = past[j, 0] = past[j, 1] = past[j, 2] = 0.0
         weight = totals.weights[j]
         if weight > 0.0:
-            squared = 0.0
-            for column in range(centers.shape[1]):
-                squared += (totals.sums[j, column] - weight * centers[j, column]) ** 2
-            totals.costs[j] += sign * squared / weight
+            for column in range(len(sums)):
+                off_mean += (sums[column] - weight * center[column]) ** 2
+                square += center[column] ** 2
+            off_mean /= weight
+        if moved:
+            totals.costs[j] = past[j, 0] + off_mean
+        else:
+            past[j, 0] = totals.costs[j] - off_mean
+        past[j, 1], past[j, 2] = max(past[j, 1], weight), max(past[j, 2], totals.costs[j])
+        # A cluster of identical rows never costs more than the rounding of their mean. Its cost
+        # falling to 0 is no loss of digits.
+        mattered = past[j, 2] > _ROUNDING**2 * weight * square
+        lost_cost = mattered and totals.costs[j] < _COLLAPSE * past[j, 2]
+        collapsed[j] = lost_cost or weight < _COLLAPSE * past[j, 1]
+        count += collapsed[j]
+    return count
 
 
 @inline
@@ -149,7 +194,14 @@ def _normalise(row: np.ndarray) -> bool:
 
 @kernel_with_reordering
 def move_centers(
-    centers: np.ndarray, totals: Sums, offsets: bool, unit: bool, stride: float, moved: np.ndarray
+    centers: np.ndarray,
+    totals: Sums,
+    offsets: bool,
+    unit: bool,
+    stride: float,
+    first: int,
+    stop: int,
+    moved: np.ndarray,
 ) -> None:
     """Move each center ``stride`` times the way to its cluster's mean, or direction if ``unit``.
 
@@ -157,7 +209,7 @@ def move_centers(
     direction keeps its center. So does one that costs nothing, whose mean could only be off by
     rounding.
     """
-    for j in range(len(centers)):
+    for j in range(first, stop):
         old, new, sums, weight = centers[j], moved[j], totals.sums[j], totals.weights[j]
         moves = weight > 0.0 and totals.costs[j] != 0.0
         if moves:
@@ -187,16 +239,15 @@ def round_rows(centers: np.ndarray, steps: np.ndarray) -> None:
 
 
 @kernel_with_reordering
-def spacing(centers: np.ndarray, j: int) -> float:
-    """The squared distance from center j to the nearest that differs from it."""
-    least = np.inf
-    for other in range(len(centers)):
-        squared = 0.0
-        for column in range(centers.shape[1]):
-            squared += (centers[j, column] - centers[other, column]) ** 2
-        if 0.0 < squared < least:
-            least = squared
-    return least
+def spacings(probes: np.ndarray, centers: np.ndarray, least: np.ndarray) -> None:
+    """Lower least[p] to the squared distance from probes[p] to any center that differs from it."""
+    for j in range(len(centers)):
+        for p in range(len(probes)):
+            squared = 0.0
+            for column in range(centers.shape[1]):
+                squared += (probes[p, column] - centers[j, column]) ** 2
+            if 0.0 < squared < least[p]:
+                least[p] = squared
 
 
 @kernel_with_reordering

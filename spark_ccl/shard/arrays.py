@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from spark_ccl.kernels.layout import DENSE_TYPES
+from spark_ccl.shard import threads
 
+_BLOCK_VALUES = 1 << 17
 CACHE_LINE = 64
 CACHE_BYTES = 400_000
 """About how much of the centers stays in one core's own cache during a search."""
@@ -18,10 +20,15 @@ EMPTY_MASK = np.empty(0, bool)
 """Kernels take an empty array in place of None, which would need a second compiled version."""
 
 
-def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector load spans two lines."""
+def aligned(
+    shape: tuple[int, ...], dtype: DTypeLike = np.float32, filled: bool = True
+) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector load spans two lines.
+
+    It is ``filled`` with zeros, or else left as it is found.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + CACHE_LINE, np.uint8)
+    raw = (np.zeros if filled else np.empty)(size + CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
 
@@ -36,6 +43,26 @@ def read_only(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
     A kernel is compiled once for read-only arguments and once for writable ones. Passing every
     input read-only means that one version serves, whether or not the array is mapped from a file.
     """
-    view = np.require(array, dtype, ["C", "A", "E"]).view()
+    view = np.asarray(array, dtype, "C")
+    view = view.view() if view.flags.aligned else view.copy()
     view.flags.writeable = False
     return view
+
+
+def peak_of(values: np.ndarray) -> float:
+    """The largest magnitude, or NaN if there is one."""
+    flat = values.reshape(-1)
+
+    def within(part: slice) -> float:
+        peak = 0.0
+        for start in range(part.start, part.stop, _BLOCK_VALUES):
+            block = flat[start : min(start + _BLOCK_VALUES, part.stop)]
+            if block.dtype == np.float16:
+                # NumPy compares float16 slowly, and magnitudes sort as their bits do.
+                block = (block.view(np.uint16) & 0x7FFF).max(keepdims=True).view(np.float16)
+            if math.isnan(highest := float(block.max())):
+                return highest
+            peak = max(peak, highest, -float(block.min()))
+        return peak
+
+    return float(np.max(threads.divided(within, len(flat), flat.itemsize * threads.PER_VALUE / 8)))

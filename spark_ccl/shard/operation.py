@@ -18,7 +18,7 @@ class Operation(ABC, Generic[Reply]):
     """Work that an engine runs on every shard, adding up the replies.
 
     It must give the right reply when it runs twice, and on a shard that has lost its state. A reply
-    may share memory with the shard, and so is valid only until the next operation.
+    must share no memory with the shard, whose files may be replaced.
     """
 
     @abstractmethod

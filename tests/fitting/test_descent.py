@@ -10,6 +10,7 @@ from sklearn.cluster import KMeans
 import spark_ccl
 from spark_ccl.fitting import graph
 from spark_ccl.shard.rounds.assign import Assign
+from spark_ccl.shard.rounds.renewal import GraphScan
 from spark_ccl.shard.rounds.work import lists_of
 from spark_ccl.shard.search.transform import Float32Transform
 from tests import fits, oracle
@@ -147,7 +148,7 @@ def test_lists_from_neighbours_have_true_bounds():
 
         def run(operation, description=""):
             reply = deliver(operation)
-            if type(operation) is Assign and getattr(operation.renewal.scan, "depth", 0) == 16:
+            if type(operation) is Assign and isinstance(operation.renewal.scan, GraphScan):
                 ids, lower, upper, *_ = lists_of(engine.shards[0]._state[1])
                 table = np.sqrt(oracle.squared(points, operation.centers.values))
                 listed = np.take_along_axis(table, ids, axis=1) * operation.centers.transform.scale

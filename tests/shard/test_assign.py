@@ -7,7 +7,7 @@ from scipy import sparse
 from spark_ccl.fitting.assigner import Assigner
 from spark_ccl.fitting.fit import fit
 from spark_ccl.settings import Settings
-from spark_ccl.shard.rounds.assign import Assign, AssignAndMeasure
+from spark_ccl.shard.rounds.assign import Assign
 from spark_ccl.shard.rounds.renewal import TriangleScan
 from spark_ccl.shard.rounds.work import lists_of
 from tests import fits, oracle
@@ -18,27 +18,28 @@ def state_of(shard):
 
 
 class Inspecting:
-    """Stands around `Assigner.assign`, where the shards' changes have become totals."""
+    """Stands around `Assigner.summed`, where the shards' changes have become totals."""
 
     def __init__(self, engine, points, weights):
         self._engine, self._points, self._weights = engine, points, weights
         self.rounds = self.nearby = 0
 
     def __enter__(self):
-        assign = self._assign = Assigner.assign
+        summed = self._summed = Assigner.summed
 
-        def inspected(assigner, centers, renewal, description, kind=Assign):
-            reply = assign(assigner, centers, renewal, description, kind)
-            self._inspect(kind(*assigner._last), reply)
+        def inspected(assigner, operation, description):
+            sums, reply = summed(assigner, operation, description)
+            assert type(operation) is Assign
+            self._inspect(operation, sums)
             self.rounds += 1
-            self.nearby += isinstance(renewal.scan, TriangleScan)
-            return reply
+            self.nearby += isinstance(operation.renewal.scan, TriangleScan)
+            return sums, reply
 
-        Assigner.assign = inspected
+        Assigner.summed = inspected
         return self
 
     def __exit__(self, *error):
-        Assigner.assign = self._assign
+        Assigner.summed = self._summed
 
     def _inspect(self, operation, reply):
         parts = zip(*(lists_of(state_of(shard)) for shard in self._engine.shards), strict=True)
@@ -47,8 +48,6 @@ class Inspecting:
         own = self._weights * table[np.arange(len(ids)), ids[:, 0]]
         np.testing.assert_allclose(reply.costs.sum(), own.sum(), rtol=1e-6)
         np.testing.assert_array_equal(reply.sizes, np.bincount(ids[:, 0], None, table.shape[1]))
-        if type(operation) is AssignAndMeasure:
-            return
         assert (np.diff(np.sort(ids)) > 0).all()
         distances = np.sqrt(table) * operation.centers.transform.scale
         listed = np.take_along_axis(distances, ids, axis=1)
@@ -66,7 +65,7 @@ def inspected(points, weights, shards=2, as_sparse=False, **values):
     ):
         result = fit(engine, Settings.of(values), label=True)
     fits.assert_true_result(result, points, weights)
-    assert watched.rounds > 1
+    assert watched.rounds >= result.iterations > 0
     return result, watched
 
 

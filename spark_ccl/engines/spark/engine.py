@@ -20,7 +20,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_ccl.engines.engine import RegionOf, on_this_machine
+from spark_ccl.engines.engine import RegionOf
 from spark_ccl.engines.sample import Sample, SummarizeKeys
 from spark_ccl.engines.spark.broadcast import sending
 from spark_ccl.engines.spark.cluster import Cluster
@@ -151,7 +151,7 @@ class SparkEngine:
             # Whatever is wrong with the shards, the next operation on them deals with it.
             with suppress(RowsChanged, CannotKeepShards):
                 return _total(self._ingested.run(work, self.limit.bytes, description))
-        return on_this_machine(work)
+        return work(0, 1)
 
     def regroup(self, clusters: int, regions: Callable[[], RegionOf]) -> None:
         if self._ingested is None or clusters * self.info.dimensions < _REGROUPED_VALUES:

@@ -10,8 +10,7 @@ import numpy as np
 from spark_ccl.engines.engine import Engine
 from spark_ccl.fitting.balance.prices import Margins, Prices, regions
 from spark_ccl.shard.operation import new_stamp
-from spark_ccl.shard.operations.bidding import Auction
-from spark_ccl.shard.rounds.assign import Totals
+from spark_ccl.shard.operations.bidding import Auction, Auctioned
 from spark_ccl.shard.search.centers import Centers
 from spark_ccl.shard.search.transform import Float32Transform
 
@@ -26,7 +25,7 @@ _WINDOW, _SLOW = 6, 0.7
 
 def auction(
     engine: Engine, transform: Float32Transform, prices: Prices, label: bool
-) -> Iterator[tuple[Totals, np.ndarray]]:
+) -> Iterator[tuple[Auctioned, np.ndarray]]:
     """Yields the true totals at each step, with the prices that give them."""
     info, stamp, k = engine.info, new_stamp(), len(prices.centers)
     mean, row = info.weight / k, info.weight / info.rows

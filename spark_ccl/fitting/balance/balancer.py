@@ -10,16 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_ccl.errors import warn
+from spark_ccl.fitting.assigner import Assigner
 from spark_ccl.fitting.balance.auction import auction
 from spark_ccl.fitting.balance.prices import Prices
 from spark_ccl.fitting.balance.rounds import priced_rounds
 from spark_ccl.fitting.centers import cost_of
 from spark_ccl.fitting.drawing import Stream, generator
+from spark_ccl.fitting.graph import Graph
 from spark_ccl.fitting.loop import Loop
 from spark_ccl.fitting.results import Round
 from spark_ccl.fitting.seeding.plusplus import refilled
 from spark_ccl.settings import Settings
-from spark_ccl.shard.rounds.assign import Totals
+from spark_ccl.shard.rounds.algorithms import Lloyd
+from spark_ccl.shard.rounds.assign import Measured
 
 _MORE_PASSES = 2
 _UPSET = 0.01
@@ -31,7 +34,7 @@ class Balanced(NamedTuple):
     centers: np.ndarray
     prices: np.ndarray | None
     """None if the limit holds without any."""
-    totals: Totals
+    totals: Measured
 
 
 class _Score(NamedTuple):
@@ -42,7 +45,7 @@ class _Score(NamedTuple):
     cost: float
 
     @classmethod
-    def of(cls, prices: Prices, totals: Totals) -> _Score:
+    def of(cls, prices: Prices, totals: Measured) -> _Score:
         # Rounded, so that the last digits of a sum do not decide.
         excess = max(prices.excess(totals.weights).max(), 0)
         empty = int(np.count_nonzero(totals.weights <= 0))
@@ -53,7 +56,9 @@ class Balancer:
     def __init__(self, loop: Loop, settings: Settings, centers: np.ndarray, cost: float) -> None:
         assert settings.balance is not None
         self._engine, self._settings, self._graph = loop.assigner.engine, settings, loop.graph
-        self._assigner = loop.for_pricing(centers)
+        self._assigner = loop.assigner
+        if not isinstance(loop.graph, Graph):
+            self._assigner = Assigner(self._engine, Lloyd(0), centers, settings.cosine)
         # Margins are read from the bounds of a scan, which 16 bits would leave too loose.
         self._assigner.transform = replace(self._assigner.transform, use_int16=False)
         self._prices = Prices(self._engine, centers, settings.balance, cost)
@@ -64,13 +69,12 @@ class Balancer:
         """Yields each step. After the last, ``result`` is set."""
         start = time.perf_counter()
         for number, totals in enumerate(self._passes(label), 1):
-            cost = cost_of(totals, self._settings.cosine)
-            counts = totals.moved, totals.distances, totals.scanned
-            yield Round("balance", number, cost, *counts, time.perf_counter() - start)
+            cost = cost_of(totals.costs, self._settings.cosine)
+            yield Round("balance", number, cost, *totals.counts.work, time.perf_counter() - start)
             start = time.perf_counter()
         self._warn_if_short()
 
-    def _passes(self, label: bool) -> Iterator[Totals]:
+    def _passes(self, label: bool) -> Iterator[Measured]:
         settings = self._settings
         random = generator(settings.seed, Stream.BALANCE) if settings.may_relocate else None
         upset = yield from self._pass(random, to_means=True, label=label)
@@ -86,7 +90,7 @@ class Balancer:
         if random and settings.max_iter:
             yield from self._refill(random, label)
 
-    def _refill(self, random: np.random.Generator, label: bool) -> Iterator[Totals]:
+    def _refill(self, random: np.random.Generator, label: bool) -> Iterator[Measured]:
         """Put the centers of empty clusters on points, and hold the auction again."""
         for _ in range(_MORE_PASSES + 1):
             centers, values, totals = self.result
@@ -101,7 +105,7 @@ class Balancer:
 
     def _pass(
         self, random: np.random.Generator | None, *, to_means: bool, label: bool
-    ) -> Generator[Totals, None, bool]:
+    ) -> Generator[Measured, None, bool]:
         """Rounds and then an auction. Returns whether the auction met the limit, but upset the
         cost.
         """
@@ -113,10 +117,11 @@ class Balancer:
         score = yield from self._auction(label)
         return not score.excess and score.cost >= (1 + _UPSET) * before
 
-    def _auction(self, label: bool) -> Generator[Totals, None, _Score]:
+    def _auction(self, label: bool) -> Generator[Measured, None, _Score]:
         """Keeps the best of its steps as the result, and gives the score of the last."""
         prices = self._prices
-        for totals, values in auction(self._engine, self._assigner.transform, prices, label):
+        for reply, values in auction(self._engine, self._assigner.transform, prices, label):
+            totals = Measured(*reply[:-1])
             score = _Score.of(prices, totals)
             if score < self._best:
                 self._best = score

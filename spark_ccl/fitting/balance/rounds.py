@@ -11,10 +11,11 @@ from spark_ccl.fitting.assigner import Assigner
 from spark_ccl.fitting.balance.prices import Margins, Prices, regions
 from spark_ccl.fitting.centers import stable_order
 from spark_ccl.fitting.graph import AllCenters
-from spark_ccl.fitting.relocation import Moves, Relocator, random_halves
+from spark_ccl.fitting.relocation import choose_moves, split_at_random
+from spark_ccl.fitting.workspace import Moves
+from spark_ccl.kernels.layout import Sums
 from spark_ccl.shard.operations.bidding import PricedRound
-from spark_ccl.shard.rounds.assign import Totals
-from spark_ccl.shard.rounds.renewal import Renewal
+from spark_ccl.shard.rounds.assign import Measured
 from spark_ccl.shard.search.exact import unit_rows
 
 _MOST_ROUNDS = 100
@@ -43,25 +44,24 @@ def priced_rounds(
     prices: Prices,
     random: np.random.Generator | None,
     to_means: bool,
-) -> Iterator[Totals]:
+) -> Iterator[Measured]:
     """Changes ``prices`` and their centers.
 
     Centers are relocated only if ``random`` is given, and follow their points only if ``to_means``.
     """
-    relocator, relocating = Relocator(graph, assigner.cosine), random is not None
+    relocating = random is not None
     recent_costs: list[float] = []
     # The halves of a split are of little use by the cost alone, and must not be the next spares.
     halved = np.zeros(len(prices.values), bool)
     damping, signs = np.full(len(prices.values), _DAMPING), np.zeros(len(prices.values))
     for number in range(_MOST_ROUNDS):
-        centers, assigner.prices = prices.centers, prices.values
-        renewal = Renewal(graph.scan(number))
-        assigner.forget_lists()
-        kind = partial(PricedRound, unit=prices.unit)
-        totals = assigner.assign(centers, renewal, f"balance: round {number + 1}", kind)
-        yield totals
-        relocator.after_round()
-        margins, excess = Margins(totals.margins, prices.unit), totals.weights - prices.caps
+        centers = prices.centers
+        fields = assigner.next_pass(centers, prices=prices.values)
+        operation = PricedRound(*fields, graph.neighbours(number), None, prices.unit)
+        totals, bids = assigner.summed(operation, f"balance: round {number + 1}")
+        yield Measured(totals.weights, totals.sizes, totals.costs, counts=bids.counts)
+        graph.after_round()
+        margins, excess = Margins(bids.margins, prices.unit), totals.weights - prices.caps
         if excess.max() <= 0 and not prices.values.any() and not number:
             return
         # The cost, with what it would take to shed the excess at these prices.
@@ -80,12 +80,14 @@ def priced_rounds(
         # A cluster that has lost nearly all its points cannot say what would bring them back.
         new = np.where(totals.weights < 0.05 * prices.caps, prices.values * 0.8, new)
         if random and relocating and not number % _INTERVAL:
-            spares, parents = moves = _moves(relocator, prices, totals, margins, halved)
+            spares, parents = moves = _moves(
+                graph, prices, totals, bids.removal_costs, margins, halved
+            )
             halved[spares] = halved[parents] = True
             # The halves have twice the room, and start from half of the price.
             new[spares] = new[parents] = prices.values[parents] / 2
-            halves = random_halves(prices.centers, totals, parents, random)
-            prices.move(relocator.move(prices.centers, moves, halves))
+            sizes = totals.costs, totals.weights, assigner.cosine
+            prices.move(split_at_random(graph, prices.centers, moves, *sizes, random))
             if len(spares) <= len(centers) // 500 or number > _MOST_ROUNDS // 2:
                 relocating, recent_costs = False, []
         prices.set(new - max(new.min(), 0))
@@ -104,7 +106,12 @@ def _held_back(prices: Prices, excess: np.ndarray, means: np.ndarray, cosine: bo
 
 
 def _moves(
-    relocator: Relocator, prices: Prices, totals: Totals, margins: Margins, kept: np.ndarray
+    graph: AllCenters,
+    prices: Prices,
+    totals: Sums,
+    removal_costs: np.ndarray,
+    margins: Margins,
+    kept: np.ndarray,
 ) -> Moves:
     """The relocations that pay. No center marked in ``kept`` becomes a spare.
 
@@ -113,11 +120,11 @@ def _moves(
     centers, excess = prices.centers, totals.weights - prices.caps
     capacity_value = prices.values * prices.caps
     costly = np.quantile(totals.costs, 0.9) or np.inf
-    usual = _SPLIT_GAIN * np.quantile(totals.removal_costs, 0.05) / costly
+    usual = _SPLIT_GAIN * np.quantile(removal_costs, 0.05) / costly
     gains = np.where(
         excess > 0, margins.cost_to_shed(excess) + capacity_value / 2 + usual * totals.costs, 0
     )
-    removal_costs = np.where(totals.weights > 0, totals.removal_costs + capacity_value, -1.0)
+    removal_costs = np.where(totals.weights > 0, removal_costs + capacity_value, -1.0)
     # Shedding looks cheap where the neighbours are as full. So a region that lacks whole centers
     # gets them at any cost, and gives none up.
     dear, full = 2 * max(gains.max(), removal_costs.max()), (excess > 0) | (prices.values > 0)
@@ -129,5 +136,7 @@ def _moves(
             removal_costs[members] = np.inf
     gains[totals.costs <= 0] = gains[prices.pinned] = 0
     removal_costs[kept] = removal_costs[prices.pinned] = np.inf
-    moves = relocator.choose(centers, gains, removal_costs, max(len(centers) // 8, 1))
+    moves = choose_moves(
+        gains, removal_costs, max(len(centers) // 8, 1), partial(graph.heirs, centers)
+    )
     return moves.only(gains[moves.parents] > removal_costs[moves.spares])

@@ -43,9 +43,10 @@ def grow(
             centers = plus_plus(engine, k, random, silent, centers)
         if len(centers) < k:
             return
-        loop = Method.chosen(engine, settings, centers).loop(engine, settings, centers)
-        centers = loop.converge(centers, settings)
-        yield centers, loop
+        phases = Method.chosen(engine, settings, centers).phases(engine, settings, centers)
+        for update in phases.rounds(centers, settings, random, may_relocate=False):
+            centers = update.centers
+        yield centers, phases.loop
 
 
 def _with_best_point(

@@ -14,10 +14,9 @@ from spark_ccl.engines.engine import Engine
 from spark_ccl.fitting.drawing import Draw, distinct_points, draw
 from spark_ccl.fitting.results import Progress, Step, silent
 from spark_ccl.kernels import picking
-from spark_ccl.kernels.layout import Codebook
-from spark_ccl.shard.arrays import EMPTY, read_only
 from spark_ccl.shard.data.points import as_points
 from spark_ccl.shard.operations.sampling import SamplingWeights, SeedSet
+from spark_ccl.shard.search.scanner import plain_codebook
 
 _MOST_CANDIDATES = 8192
 
@@ -61,8 +60,6 @@ def refilled(
 def _accepted(drawn: Draw, most: int, random: np.random.Generator) -> np.ndarray:
     points = drawn.points
     accepted = np.zeros((min(most, len(points)), points.dimensions))
-    squares = np.zeros(len(accepted) if points.sparse else 0)
-    nothing, no_images = read_only(EMPTY), np.empty((0, 0), np.float32)
-    codebook = Codebook(read_only(accepted), nothing, 1.0, no_images, squares, nothing)
+    codebook = plain_codebook(accepted, points.sparse)
     bars = random.random(len(drawn.order)) * drawn.squared[drawn.order]
     return accepted[: picking.accept(points.packed, drawn.order, bars, codebook, accepted)]

@@ -30,6 +30,6 @@ def polished(cells: Cells, seeds: np.ndarray, added: float, seed: int) -> tuple[
     points = assembled(plain.rows, cells.weights, plain.dimensions, plain.peak)
     settings = Settings(k=len(seeds), ccl="exact", seed=seed)
     with LocalEngine(points, shards=1) as engine:
-        loop = Method.chosen(engine, settings, seeds).loop(engine, settings, seeds)
+        loop = Method.chosen(engine, settings, seeds).phases(engine, settings, seeds).loop
         *_, (seeds, last) = refine(loop, settings, seeds, added, [])
     return seeds, last.cost

@@ -16,14 +16,19 @@ from spark_ccl.kernels.compiler.decorators import kernel, kernel_with_reordering
 @kernel
 def multiply(
     rows: np.ndarray,
+    start: int,
+    stop: int,
     strips: np.ndarray,
     group: np.ndarray,
     scores: np.ndarray,
     products: np.ndarray,
 ) -> None:
-    """products[s, r] is row s of the strips times rows[r]. All sizes fill groups and strips."""
+    """products[s, r] is row s of the strips times rows[r], for r from ``start`` to ``stop``.
+
+    All sizes fill groups and strips.
+    """
     count, width = rows.shape
-    for first in range(0, count, LANES):
+    for first in range(start, stop, LANES):
         make_group(rows, first, group)
         for slot in range(0, len(products), STRIP_ROWS):
             multiply_strip(group, strips, slot * width, scores, 0, width, None)

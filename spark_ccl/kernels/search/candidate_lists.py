@@ -85,11 +85,13 @@ def search_lists(
     stays: np.ndarray,
     safety: float,
     costly: float,
+    first: int,
+    stop: int,
     tile: np.ndarray,
     found: np.ndarray,
     stale: np.ndarray,
 ) -> tuple[int, int]:
-    """Move each point to its nearest candidate, after the centers moved.
+    """Move the points ``first`` to ``stop`` to their nearest candidates, after the centers moved.
 
     Points marked in ``stays`` (n, or empty) keep their center. A point goes into ``stale`` if a
     center outside its list may be nearer, and one of these holds as well:
@@ -100,10 +102,9 @@ def search_lists(
 
     With a negative ``safety`` no list is stale. Gives the number of stale points and of distances.
     """
-    n, size = lists.ids.shape
-    drift = motion.drift
+    size, drift = lists.ids.shape[1], motion.drift
     stale_count = distances = 0
-    for i in range(n):
+    for i in range(max(first, 0), stop):
         own = index(lists.ids[i, 0])
         upper = (lists.upper[i] + drift[np.uint64(own)]) * UP
         # A fast center that is far from the point's own is far from the point, however it moved.
@@ -147,3 +148,13 @@ def search_lists(
             stale_count += upper >= bar
         lists.upper[i] = upper
     return stale_count, distances
+
+
+@kernel
+def take_labels(ids: np.ndarray, labels: np.ndarray, former: np.ndarray) -> int:
+    """The labels become ``former``, and ids[:, 0] the labels. Gives how many changed."""
+    moved = 0
+    for i in range(len(labels)):
+        former[i], labels[i] = labels[i], ids[i, 0]
+        moved += former[i] != labels[i]
+    return moved

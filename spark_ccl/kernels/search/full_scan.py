@@ -72,44 +72,46 @@ def _image_of(codebook: Codebook, j: int, column: int) -> float:
 
 
 @kernel
-def make_images(codebook: Codebook) -> None:
-    for j in range(len(codebook.centers)):
+def make_images(codebook: Codebook, first: int, stop: int) -> None:
+    for j in range(first, stop):
+        image, center = codebook.images[j], codebook.centers[j]
+        for column in range(len(center)):
+            value = (center[column] - codebook.shift[column]) * codebook.scale
+            image[column] = min(max(value, -CLAMP), CLAMP)
+        for column in range(len(center), len(image)):
+            image[column] = 0.0
+
+
+@kernel
+def pack(codebook: Codebook, panels: Panels, first: int, stop: int) -> None:
+    """Transpose the centers ``first`` to ``stop`` into their slots."""
+    for j in range(first, stop):
+        panel, lane, norm = panels.values[j // PANEL], np.uint64(j % PANEL), 0.0
         for column in range(len(codebook.shift)):
-            codebook.images[j, column] = _image_of(codebook, j, column)
-
-
-@kernel
-def pack(codebook: Codebook, panels: Panels, count: int) -> None:
-    """Transpose the centers panels.ids[:count] into the panels."""
-    d = len(codebook.shift)
-    for slot in range(count):
-        j = panels.ids[slot]
-        panel, lane = slot // PANEL, slot % PANEL
-        norm = 0.0
-        for column in range(d):
-            value = _image_of(codebook, index(j), column)
-            panels.values[panel, column, lane] = -2.0 * value
+            value = _image_of(codebook, j, column)
+            panel[column, lane] = -2.0 * value
             norm += value * value
-        panels.norms[slot] = norm + price_of(codebook, index(j)) * codebook.scale**2
-    for slot in range(count, padded(count)):
-        panels.norms[slot] = INFINITY
+        panels.norms[j] = norm + price_of(codebook, j) * codebook.scale**2
 
 
 @kernel
-def pack_int16(codebook: Codebook, panels: Panels, tile: np.ndarray) -> None:
-    """Round all the centers' images and transpose them. Unused slots hold zeros."""
-    for j in range(len(codebook.images)):
+def pack_int16(
+    codebook: Codebook, panels: Panels, first: int, stop: int, tile: np.ndarray
+) -> float:
+    """Like ``pack``, with images rounded to 16 bits. Returns the length of the longest."""
+    reach = 0.0
+    for j in range(first, stop):
         square = 0.0
         for column in range(tile.shape[1]):
             tile[0, column] = codebook.images[j, column]
             square += np.float64(tile[0, column]) ** 2
         panels.norms[j] = square + price_of(codebook, j) * codebook.scale**2
         panels.steps[j] = -2.0 * round_row(tile, 0, square)
-        panels.reach[0] = max(panels.reach[0], np.sqrt(square + TINY_SQUARE))
-        for word in range(panels.values.shape[1]):
-            panels.values[j // PANEL, word, j % PANEL] = tile[0, word]
-    for slot in range(len(codebook.images), len(panels.norms)):
-        panels.norms[slot] = INFINITY
+        reach = max(reach, np.sqrt(square + TINY_SQUARE))
+        panel, lane = panels.values[j // PANEL], np.uint64(j % PANEL)
+        for word in range(len(panel)):
+            panel[word, lane] = tile[0, word]
+    return reach
 
 
 @routine

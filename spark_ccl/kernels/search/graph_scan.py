@@ -48,23 +48,15 @@ class RankScratch(NamedTuple):
     """(w,) int32: the next cluster's neighbours that are not in the cache."""
     turns: np.ndarray
     """(k,) int32: the last turn in which each center was a neighbour."""
-    waiting: np.ndarray
-    """(k,) bool: the clusters that have points and have not had their turn."""
 
 
-@inline
-def _next_cluster(near: np.ndarray, waiting: np.ndarray, passed: int) -> tuple[int, int]:
-    """The cluster whose turn is next, or k if none waits; and the new value of ``passed``.
+class Choices(NamedTuple):
+    """What a scan writes in place of lists. Both arrays are (n,), or empty if not wanted."""
 
-    One of those ``near`` is preferred, since most of its neighbours are now in the cache. Otherwise
-    it is the first that waits. No cluster below ``passed`` still waits.
-    """
-    for j in near:
-        if waiting[np.uint32(j)]:
-            return index(j), passed
-    while passed < len(waiting) and not waiting[passed]:
-        passed += 1
-    return passed, passed
+    labels: np.ndarray
+    """int32. It must hold each point's present cluster."""
+    margins: np.ndarray
+    """float32: the score of a point's second choice less that of its first."""
 
 
 @inline
@@ -87,9 +79,10 @@ def _fetch(
     for stream in range(min(FETCHED, len(points))):
         i = index(points[stream])
         offset_product.fetch_point(scratch, stream, rows, i)
-        simd.prefetch(lists.upper, i)
-        simd.prefetch(lists.ids, i * size)
-        simd.prefetch(lists.lower, i * size)
+        if len(lists.ids):
+            simd.prefetch(lists.upper, i)
+            simd.prefetch(lists.ids, i * size)
+            simd.prefetch(lists.lower, i * size)
     for stream in range(min(FETCHED, len(centers))):
         offset_product.fetch_center(scratch, stream, images, index(centers[stream]))
 
@@ -157,38 +150,50 @@ def _write_list(
         lists.ids[i, at] = neighbours[tag_of(ranking.ranked[at, t])]
         lists.lower[i, at] = ranking.bounds[at, t]
     lists.upper[i], lists.lower[i, 0] = ranking.bounds[0, t], INFINITY
-    if len(ranking.ranked) == lists.ids.shape[1]:
-        lists.edge[i], lists.outside[i], lists.age[i] = lists.lower[i, -1], 0.0, 0.0
+    lists.edge[i], lists.outside[i], lists.age[i] = lists.lower[i, -1], 0.0, 0.0
+
+
+@inline
+def _write_choice(
+    ranking: RankScratch, t: np.uint64, best: int, own: int, choices: Choices, i: np.uint64
+) -> None:
+    # Other threads write to the same cache lines, so a label that stays is not written.
+    if best != own:
+        choices.labels[i] = best
+    if len(choices.margins):
+        first, second = ranking.bounds[0, t], ranking.bounds[1, t]
+        choices.margins[i] = max((second - first) * (second + first), np.float32(0.0))
 
 
 @kernel_with_dot_products
 def scan_by_graph(
     rows: PackedRows,
     ordered: np.ndarray,
+    clusters: np.ndarray,
     starts: np.ndarray,
     graph: np.ndarray,
     hartigan_factors: np.ndarray,
     codebook: Codebook,
     lists: Lists,
+    choices: Choices,
     scratch: OffsetScratch,
     ranking: RankScratch,
     unresolved: np.ndarray,
 ) -> int:
-    """Fill the first ``depth`` places of the lists of ``ordered``, points sorted by cluster.
+    """Fill the lists, or if those are empty the choices, of some points that are sorted by cluster.
 
+    The points of clusters[c] are ordered[starts[c] : starts[c + 1]], and there is at least one.
     ``graph`` (k, w) has the centers that each cluster's points are measured against. The first is
     the origin of the offsets, and is normally the cluster's own. ``hartigan_factors`` is empty, or
     (k, 2): a squared distance to center j is multiplied by column 1 for j's own points, and by
     column 0 for all others. Points whose scores are too imprecise go into ``unresolved``, and their
     number is returned.
     """
-    left, turn, k = 0, _CACHED_TURNS, len(graph)
-    following, passed = _next_cluster(graph[0, :0], ranking.waiting, index(0))
-    while following < k:
-        own, ranking.waiting[following] = following, False
+    left = 0
+    for c in range(len(clusters)):
+        own, following = index(clusters[c]), min(c + 1, len(clusters) - 1)
         neighbours = graph[own]
-        following, passed = _next_cluster(neighbours, ranking.waiting, passed)
-        origin, members = codebook.images[neighbours[0]], ordered[starts[own] : starts[own + 1]]
+        origin, members = codebook.images[neighbours[0]], ordered[starts[c] : starts[c + 1]]
         offset_product.load_centers(scratch, codebook.images, neighbours, origin)
         for slot in range(len(neighbours)):
             j = index(neighbours[slot])
@@ -196,21 +201,25 @@ def scan_by_graph(
                 hartigan_factors[j, index(j == own)] if len(hartigan_factors) else 1.0
             )
             ranking.prices[slot] = price_of(codebook, j) * codebook.scale**2
-        turn, following_or_last = turn + 1, min(following, k - 1)
-        centers = ranking.new[: _new_among(graph[following_or_last], ranking, turn)]
+        turn = c + _CACHED_TURNS + 1
+        centers = ranking.new[: _new_among(graph[clusters[following]], ranking, turn)]
         while len(members):
             group, members = members[:LANES], members[LANES:]
             coming = members
             if not len(members):
-                coming = ordered[starts[following_or_last] : starts[following_or_last + 1]]
+                coming = ordered[starts[following] : starts[following + 1]]
             offset_product.load_points(scratch, rows, group, codebook, origin)
             _rank(scratch, len(group), ranking, rows, lists, codebook, (coming[:LANES], centers))
             centers = centers[len(neighbours) // STRIP_ROWS * FETCHED :]
             resolved = _bound(scratch, ranking, rows.dimensions)
             for t in range(len(group)):
-                if resolved >> t & 1:
-                    _write_list(ranking, np.uint64(t), neighbours, lists, np.uint64(group[t]))
-                else:
-                    unresolved[left] = group[t]
+                lane, i = np.uint64(t), np.uint64(group[t])
+                if not resolved >> t & 1:
+                    unresolved[left] = i
                     left += 1
+                elif len(lists.ids):
+                    _write_list(ranking, lane, neighbours, lists, i)
+                else:
+                    best = index(neighbours[tag_of(ranking.ranked[0, lane])])
+                    _write_choice(ranking, lane, best, own, choices, i)
     return left

@@ -17,8 +17,6 @@ from spark_ccl.kernels.layout import Codebook, PackedRows
 _MARGIN = 1e-11
 """A center is ruled out only if it loses by more than rounding, so ties are decided for each point.
 """
-_SPARE = 0
-"""No node has this number, so its row of ``middles`` is working memory for one point."""
 
 
 class Tree(NamedTuple):
@@ -52,12 +50,10 @@ def _split(rows: PackedRows, members: np.ndarray, column: int) -> None:
 
 
 @kernel
-def build(rows: PackedRows, tree: Tree) -> None:
+def build(rows: PackedRows, tree: Tree, first: int, end: int) -> None:
+    """Find the boxes of the nodes ``first`` to ``end``, and split their points between children."""
     nodes, d = tree.lows.shape
-    for i in range(len(tree.order)):
-        tree.order[i] = i
-    tree.spans[1, 0], tree.spans[1, 1] = 0, len(tree.order)
-    for node in range(1, nodes):
+    for node in range(first, end):
         start, stop = tree.spans[node, 0], tree.spans[node, 1]
         members = tree.order[start:stop]
         low, high = tree.lows[node], tree.highs[node]
@@ -88,11 +84,11 @@ def _squared(a: np.ndarray, i: int, b: np.ndarray, j: int, d: int) -> float:
 
 
 @inline
-def _closest(tree: Tree, node: int, centers: np.ndarray, given: np.ndarray, d: int) -> int:
-    """The center nearest to the node's middle. Ties go to the lowest."""
+def _closest(places: np.ndarray, at: int, centers: np.ndarray, given: np.ndarray, d: int) -> int:
+    """The center nearest to places[at]. Ties go to the lowest."""
     best, least = index(given[0]), np.inf
     for j in given:
-        squared = _squared(tree.middles, node, centers, j, d)
+        squared = _squared(places, at, centers, j, d)
         wins = (squared < least) | ((squared == least) & (j < best))
         best, least = index(j) if wins else best, min(squared, least)
     return best
@@ -107,7 +103,7 @@ def _filter(
     Each is compared with the center nearest to the box's middle, at the corner most in its favour.
     """
     low, high = tree.lows[node], tree.highs[node]
-    best = centers[_closest(tree, node, centers, given, d)]
+    best = centers[_closest(tree.middles, node, centers, given, d)]
     diagonal, count = _squared(tree.lows, node, tree.highs, node, d), 0
     for j in given:
         theirs = ours = 0.0
@@ -123,12 +119,12 @@ def _filter(
 
 @inline
 def _nearest(
-    rows: PackedRows, i: int, tree: Tree, centers: np.ndarray, given: np.ndarray, d: int
+    rows: PackedRows, i: int, point: np.ndarray, centers: np.ndarray, given: np.ndarray, d: int
 ) -> int:
-    """The nearest of the ``given`` centers to point i."""
+    """The nearest of the ``given`` centers to point i. ``point`` is (1, d) scratch."""
     for column in range(d):
-        tree.middles[_SPARE, column] = value_of(rows, i, column)
-    return _closest(tree, index(_SPARE), centers, given, d)
+        point[0, column] = value_of(rows, i, column)
+    return _closest(point, index(0), centers, given, d)
 
 
 @inline
@@ -136,14 +132,16 @@ def _walk(
     rows: PackedRows,
     centers: np.ndarray,
     tree: Tree,
+    root: int,
     stack: np.ndarray,
     counts: np.ndarray,
+    point: np.ndarray,
     labels: np.ndarray,
     d: int,
 ) -> int:
     counts[0] = stack.shape[1]
-    node, level, distances = 1, 0, 0
-    while node:
+    node, level, distances = root, 0, 0
+    while True:
         kept = stack[level + 1]
         count = _filter(tree, node, centers, stack[level, : counts[level]], kept, d)
         distances += 2 * counts[level]
@@ -158,11 +156,12 @@ def _walk(
         else:
             distances += count * len(members)
             for i in members:
-                labels[i] = _nearest(rows, index(i), tree, centers, kept[:count], d)
-        while node & 1:
+                labels[i] = _nearest(rows, index(i), point, centers, kept[:count], d)
+        while node & 1 and level:
             node, level = node // 2, level - 1
-        node += node > 0
-    return distances
+        if not level:
+            return distances
+        node += 1
 
 
 @kernel
@@ -170,18 +169,20 @@ def filter_tree(
     rows: PackedRows,
     codebook: Codebook,
     tree: Tree,
+    root: int,
     stack: np.ndarray,
     counts: np.ndarray,
+    point: np.ndarray,
     labels: np.ndarray,
 ) -> int:
-    """Label every point. Gives the distances computed.
+    """Label every point under the node ``root``. Gives the distances computed.
 
     ``stack`` is (depth + 2, k) int32, with every center in row 0, and ``counts`` as long.
     """
     centers, d = codebook.centers, rows.dimensions
     if d == 2:  # The usual case gets its own copy, whose loops over the columns are unrolled.
-        return _walk(rows, centers, tree, stack, counts, labels, index(2))
-    return _walk(rows, centers, tree, stack, counts, labels, d)
+        return _walk(rows, centers, tree, root, stack, counts, point, labels, index(2))
+    return _walk(rows, centers, tree, root, stack, counts, point, labels, d)
 
 
 @kernel
@@ -190,16 +191,20 @@ def filter_lists(
     codebook: Codebook,
     tree: Tree,
     ids: np.ndarray,
+    first: int,
+    end: int,
     stack: np.ndarray,
+    point: np.ndarray,
     stays: np.ndarray,
 ) -> int:
     """Mark the points whose center is still the nearest of their leaf's candidates.
 
-    A leaf's candidates are those of all its points. ``stack`` is (3, k) int32 zeros.
+    The leaves are the nodes ``first`` to ``end``, and a leaf's candidates are those of all its
+    points. ``stack`` is (3, k) int32 zeros.
     """
     seen, given, kept = stack[0], stack[1], stack[2]
     distances, d = 0, rows.dimensions
-    for node in range(len(tree.spans) // 2, len(tree.spans)):
+    for node in range(first, end):
         members = tree.order[tree.spans[node, 0] : tree.spans[node, 1]]
         listed = 0
         for i in members:
@@ -212,6 +217,6 @@ def filter_lists(
         for i in members:
             best = index(kept[0])
             if count > 1:
-                best = _nearest(rows, index(i), tree, codebook.centers, kept[:count], d)
+                best = _nearest(rows, index(i), point, codebook.centers, kept[:count], d)
             stays[i] = best == ids[i, 0]
     return distances

@@ -17,7 +17,8 @@ from spark_ccl.kernels.layout import (
     Rows,
     SparseRows,
 )
-from spark_ccl.shard.arrays import EMPTY, read_only
+from spark_ccl.shard import threads
+from spark_ccl.shard.arrays import EMPTY, peak_of, read_only
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,14 @@ class Points:
     def sparse(self) -> bool:
         return isinstance(self.rows, SparseRows)
 
+    @property
+    def row_values(self) -> float:
+        """How many values a row holds, on average."""
+        rows = self.rows
+        if isinstance(rows, SparseRows):
+            return float(rows.starts[-1] - rows.starts[0]) / max(len(self), 1)
+        return self.dimensions
+
     @cached_property
     def packed(self) -> KernelRows:
         """The rows as kernels take them."""
@@ -60,12 +69,15 @@ class Points:
         return values * self.weights if len(self.weights) else values
 
     def hashes(self) -> np.ndarray:
-        hashes = np.empty(len(self), np.uint64)
-        rows, d = self.packed, self.dimensions
-        if isinstance(rows, SparseRows):
-            hashing.hash_sparse(rows, hashes)
-        elif len(self):
-            hashing.hash_dense(rows, np.empty(d, np.uint64), np.empty((1, d)), hashes)
+        hashes, d = np.empty(len(self), np.uint64), self.dimensions
+
+        def fill(part: slice) -> None:
+            if isinstance(rows := self[part].packed, SparseRows):
+                hashing.hash_sparse(rows, hashes[part])
+            elif len(self):
+                hashing.hash_dense(rows, np.empty(d, np.uint64), np.empty((1, d)), hashes[part])
+
+        threads.divided(fill, len(self), 5 + self.row_values * threads.PER_VALUE)
         return hashes
 
     def take(self, indices: ArrayLike) -> Points:
@@ -123,8 +135,7 @@ def assembled(rows: Rows, weights: np.ndarray, dimensions: int, peak: float) -> 
 
 def as_points(centers: np.ndarray) -> Points:
     """Centers as points, so that they can be searched for in turn."""
-    peak = max(float(centers.max()), -float(centers.min()))
-    return assembled(DenseRows(centers, EMPTY), EMPTY, centers.shape[1], peak)
+    return assembled(DenseRows(centers, EMPTY), EMPTY, centers.shape[1], peak_of(centers))
 
 
 def entries_of(starts: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

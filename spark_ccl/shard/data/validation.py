@@ -12,10 +12,10 @@ from spark_ccl.errors import InputError
 from spark_ccl.kernels.layout import DenseRows, Rows, SparseRows
 from spark_ccl.kernels.summing import row_squares
 from spark_ccl.settings import LARGEST, SMALLEST
-from spark_ccl.shard.arrays import EMPTY, NARROWEST_FIRST, read_only
+from spark_ccl.shard import threads
+from spark_ccl.shard.arrays import EMPTY, NARROWEST_FIRST, peak_of, read_only
 from spark_ccl.shard.data.points import Points, assembled
 
-_BLOCK_VALUES = 1 << 17
 _BOOST = 2.0**600
 """Tiny rows are multiplied by this before they are squared, or their squares would underflow."""
 
@@ -114,7 +114,7 @@ def validated(rows: Rows, dimensions: int, weights: object, cosine: bool, naming
         return points
     if dimensions == 0:
         raise InputError(f"The rows of {naming.name} are empty. Give at least one feature.")
-    peak = _peak(points.rows.values)
+    peak = peak_of(points.rows.values)
     if not peak <= LARGEST:
         raise _bad_value(points, naming)
     if weights is not None:
@@ -123,18 +123,6 @@ def validated(rows: Rows, dimensions: int, weights: object, cosine: bool, naming
         unit = points.rows._replace(factors=read_only(1 / _lengths(points, naming)))
         return replace(points, rows=unit, peak=1.0)
     return replace(points, peak=peak)
-
-
-def _peak(values: np.ndarray) -> float:
-    """The largest magnitude, or NaN if there is one."""
-    flat, peak = values.reshape(-1), np.float64(0)
-    for start in range(0, len(flat), _BLOCK_VALUES):
-        block = flat[start : start + _BLOCK_VALUES]
-        if block.dtype == np.float16:
-            # NumPy compares float16 slowly, and magnitudes sort as their bits do.
-            block = (block.view(np.uint16) & 0x7FFF).max(keepdims=True).view(np.float16)
-        peak = np.max([peak, float(block.max()), -float(block.min())])
-    return float(peak)
 
 
 def _describe(points: Points, index: int, naming: Naming) -> str:
@@ -181,7 +169,9 @@ def _checked_weights(weights: object, points: Points, naming: Naming) -> np.ndar
 def _lengths(points: Points, naming: Naming) -> np.ndarray:
     def lengths_of(some: Points) -> np.ndarray:
         squares = np.empty(len(some))
-        row_squares(some.packed, squares)
+        threads.divided(
+            lambda part: row_squares(some[part].packed, squares[part]), len(some), some.row_values
+        )
         return np.sqrt(squares)
 
     lengths = lengths_of(points)

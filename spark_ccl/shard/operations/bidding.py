@@ -6,14 +6,15 @@ A point's margin is how much more it would pay, price included, at its second ch
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from spark_ccl.shard.arrays import EMPTY
 from spark_ccl.shard.data.points import Points
 from spark_ccl.shard.operation import Operation
-from spark_ccl.shard.rounds.assign import Assign, Totals
-from spark_ccl.shard.rounds.sums import totals_by_label
+from spark_ccl.shard.rounds.passes import Counts
+from spark_ccl.shard.rounds.relabel import Relabel
+from spark_ccl.shard.rounds.sums import SumChanges, totals_by_label
 from spark_ccl.shard.rounds.work import ShardRound
 from spark_ccl.shard.search.centers import Centers
 from spark_ccl.shard.shard import Shard
@@ -35,27 +36,37 @@ def _binned(points: Points, labels: np.ndarray, margins: np.ndarray, k: int) -> 
     return np.bincount(places, weights, k * bins).astype(np.float64).reshape(k, bins)
 
 
-@dataclass(frozen=True, eq=False)
-class PricedRound(Assign):
-    """A round with prices, whose reply has the margins too. Every point must be scanned in it."""
+class Bids(NamedTuple):
+    changes: SumChanges
+    counts: Counts
+    removal_costs: np.ndarray
+    margins: np.ndarray
+    """(k, bins): each cluster's weight by margin."""
 
-    min_list_size = 2
+
+@dataclass(frozen=True, eq=False)
+class PricedRound(Relabel[Bids]):
     unit: float
 
-    def _reply(self, work: ShardRound, totals: Totals) -> Totals:
-        labels, margins, k = work.state["labels"], work.margins(), work.scanner.k
-        return (
-            super()
-            ._reply(work, totals)
-            ._replace(
-                removal_costs=np.bincount(labels, work.points.weighted(margins), k),
-                margins=_binned(work.points, labels, margins / self.unit, k),
-            )
-        )
+    def _reply(self, work: ShardRound, counts: Counts) -> Bids:
+        margins = self._margins(work)
+        binned = _binned(work.points, work.state["labels"], margins / self.unit, work.scanner.k)
+        return Bids(self._changes(work), counts, self._removal_costs(work, margins), binned)
+
+
+class Auctioned(NamedTuple):
+    """The fields of ``Measured``, and the margins as in ``Bids``."""
+
+    weights: np.ndarray
+    sizes: np.ndarray
+    costs: np.ndarray
+    labels: tuple[np.ndarray, ...]
+    counts: Counts
+    margins: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class Auction(Operation[Totals]):
+class Auction(Operation[Auctioned]):
     """The true labels for fixed centers, under prices that only rise from one call to the next.
 
     Each point keeps its few cheapest centers with their squared distances, and a *floor*: what the
@@ -78,7 +89,7 @@ class Auction(Operation[Totals]):
     def reply_bytes(self) -> int:
         return 8 * len(EDGES) * len(self.centers.values)
 
-    def __call__(self, shard: Shard) -> Totals:
+    def __call__(self, shard: Shard) -> Auctioned:
         points, prices = shard.points, self.centers.prices
         assert prices is not None
         n, k = len(points), len(prices)
@@ -111,13 +122,11 @@ class Auction(Operation[Totals]):
             )
             exits = np.minimum(listed.min(axis=1), (distances + prices[others][found])[:, 0])
             second[inside] = np.maximum(exits, first[inside])
-        return Totals(
-            EMPTY,
+        return Auctioned(
             *totals_by_label(points, labels, squared[:, 0], k),
-            distances=len(stale) * k,
-            scanned=len(stale),
-            margins=_binned(points, labels, (second - first) / self.unit, k),
             labels=(labels,) if self.label else (),
+            counts=Counts(distances=len(stale) * k, scanned=len(stale)),
+            margins=_binned(points, labels, (second - first) / self.unit, k),
         )
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from spark_ccl.shard.operations.sampling import SamplingWeights
-from spark_ccl.shard.shard import Shard
 
 _MOST_EXCESS = 100.0
 """The excess is capped at this, or a few outliers would take all the draws."""
@@ -25,8 +24,7 @@ class ExcessWeights(SamplingWeights):
 
     usual: float = 1.0
 
-    def masses(self, shard: Shard) -> np.ndarray:
-        owners, squared = self.seed_set.nearest(shard)
+    def masses(self, owners: np.ndarray, squared: np.ndarray, hashes: np.ndarray) -> np.ndarray:
         excess = np.minimum(squared, (1 + _MOST_EXCESS) * self.usual) / self.usual - 1
         unserved = (owners < len(self.seed_set.batches[0].seeds)) & (excess > 0)
-        return shard.points.weighted(np.where(unserved, excess**2, 0))
+        return np.where(unserved, excess**2, 0)

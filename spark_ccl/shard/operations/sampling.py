@@ -7,23 +7,24 @@ points whose hashes have the same leading bits. ``fitting.drawing`` is the drive
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from spark_ccl.kernels import picking
 from spark_ccl.kernels.arithmetic.simd import LANES
 from spark_ccl.kernels.layout import BLOCK
-from spark_ccl.shard.arrays import rounded_up
+from spark_ccl.shard import threads
+from spark_ccl.shard.arrays import read_only, rounded_up
 from spark_ccl.shard.cache import CenterCache
 from spark_ccl.shard.data.points import Points
 from spark_ccl.shard.operation import Operation, new_stamp
-from spark_ccl.shard.rounds.sums import SumChanges, sum_by_label
+from spark_ccl.shard.rounds.sums import SumChanges, whole_sums
 from spark_ccl.shard.search.exact import NearestCenters
 from spark_ccl.shard.search.ivf import InvertedFile
-from spark_ccl.shard.search.scanner import Scanner
+from spark_ccl.shard.search.scanner import Scanner, plain_codebook
 from spark_ccl.shard.search.transform import Float32Transform
 from spark_ccl.shard.shard import Shard
 
@@ -58,6 +59,9 @@ class SeedSet:
     def plus(self, seeds: Points, ivf: InvertedFile | None = None) -> SeedSet:
         return SeedSet((*self.batches, SeedBatch(seeds, new_stamp(), ivf, CenterCache())))
 
+    def dense_rows(self) -> np.ndarray:
+        return np.concatenate([batch.seeds.dense_rows() for batch in self.batches])
+
     def nearest(self, shard: Shard) -> tuple[np.ndarray, np.ndarray]:
         """Each point's nearest seed, numbered across all the batches, and its squared distance."""
         n, stamps = len(shard.points), [batch.stamp for batch in self.batches]
@@ -70,8 +74,7 @@ class SeedSet:
         first = len(SeedSet(self.batches[:done]))
         for batch in self.batches[done:]:
             for count, labels, found in _searches(batch, shard.points):
-                np.copyto(owners, first + labels, where=found < squared)
-                np.minimum(squared, found, out=squared)
+                picking.keep_nearer(read_only(labels), read_only(found), first, owners, squared)
                 first += count
         state.commit(stamps[-1])
         return owners, squared
@@ -87,7 +90,7 @@ def _searches(batch: SeedBatch, points: Points) -> Iterator[tuple[int, np.ndarra
             return Scanner(seeds, transform, points.sparse), transform
 
         scanner, transform = batch.cache.once(f"scanner-{points.sparse}", prepare)
-        ids = batch.ivf.label(points, scanner.codebook.centers, transform)[0]
+        ids = batch.ivf.label(points, scanner, transform)[0]
         yield scanner.k, ids[:, 0], scanner.measure(points, ids)
         return
     step = max(_DENSE_VALUES // points.dimensions, 1)
@@ -116,21 +119,46 @@ class SamplingWeights:
     far_factor: float = 1.0
     """What the mass of a far point is multiplied by."""
 
-    def squared(self, shard: Shard) -> np.ndarray:
-        return (
-            self.seed_set.nearest(shard)[1]
-            if self.seed_set.batches
-            else np.zeros(len(shard.points))
-        )
+    def nearest(self, shard: Shard) -> tuple[np.ndarray, np.ndarray]:
+        """As for a ``SeedSet``. With no seeds, every distance is 0."""
+        if self.seed_set.batches:
+            return self.seed_set.nearest(shard)
+        return np.broadcast_to(0, len(shard.points)), np.broadcast_to(0.0, len(shard.points))
 
-    def masses(self, shard: Shard) -> np.ndarray:
-        squared = self.squared(shard)
-        masses = shard.points.weighted(squared + self.flat)
+    def masses(self, owners: np.ndarray, squared: np.ndarray, hashes: np.ndarray) -> np.ndarray:
+        """Of some points, were their weights 1."""
+        masses = squared + self.flat
         if self.far_factor != 1:
             masses[squared > self.far] *= self.far_factor
         if self.barred is not None:
-            masses[np.isin(shard.hashes, self.barred)] = 0
+            masses[np.isin(hashes, self.barred)] = 0
         return masses
+
+    def weighed(self, shard: Shard, buckets: Buckets, bits: int = 0) -> list[_Members]:
+        """The points that lie in these buckets, in runs. Each bucket has 2**bits bins."""
+        (owners, squared), hashes, weights = self.nearest(shard), shard.hashes, shard.points.weights
+        members = buckets.finder()
+
+        def weigh(part: slice) -> _Members:
+            inside, bins = members(hashes[part])
+            own = hashes[part][inside]
+            masses = self.masses(owners[part][inside], squared[part][inside], own)
+            if len(weights):
+                masses *= weights[part][inside]
+            if bits:
+                endings = own << np.uint64(buckets.bits) >> np.uint64(64 - bits)
+                bins = (bins << bits) + endings.view(np.int64)
+            return _Members(part.start, inside, bins, masses)
+
+        return threads.divided(weigh, len(hashes), 8)
+
+
+class _Members(NamedTuple):
+    first: int
+    rows: np.ndarray | slice
+    """Counted from ``first``."""
+    bins: np.ndarray
+    masses: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,19 +176,23 @@ class Buckets:
         endings = (chosen & (1 << bits) - 1).astype(np.uint64)
         return Buckets(self.prefixes[chosen >> bits] << np.uint64(bits) | endings, self.bits + bits)
 
-    def members(self, hashes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The points that lie in these buckets, and the position of each one's bucket."""
+    def finder(self) -> Callable[[np.ndarray], tuple[np.ndarray | slice, np.ndarray]]:
+        """From hashes to those that lie in these buckets, and the position of each one's bucket."""
         if not self.bits:
-            return np.arange(len(hashes)), np.zeros(len(hashes), np.int64)
+            return lambda hashes: (slice(None), np.zeros(len(hashes), np.int64))
         # A table of leading bits rules most points out sooner than a search would.
         coarse = min(self.bits, 20)
         table = np.zeros(1 << coarse, bool)
         table[self.prefixes >> np.uint64(self.bits - coarse)] = True
-        maybe = np.flatnonzero(table[(hashes >> np.uint64(64 - coarse)).view(np.int64)])
-        leading = hashes[maybe] >> np.uint64(64 - self.bits)
-        places = np.searchsorted(self.prefixes, leading).clip(max=len(self.prefixes) - 1)
-        inside = self.prefixes[places] == leading
-        return maybe[inside], places[inside]
+
+        def members(hashes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            maybe = np.flatnonzero(table[(hashes >> np.uint64(64 - coarse)).view(np.int64)])
+            leading = hashes[maybe] >> np.uint64(64 - self.bits)
+            places = np.minimum(self.prefixes.searchsorted(leading), len(self.prefixes) - 1)
+            inside = self.prefixes[places] == leading
+            return maybe[inside], places[inside]
+
+        return members
 
 
 class Masses(NamedTuple):
@@ -184,11 +216,10 @@ class WeighBuckets(Operation[Masses]):
         return sum(len(each.seeds) for each in self.sampling.seed_set.batches[-1:] if not each.ivf)
 
     def __call__(self, shard: Shard) -> Masses:
-        members, places = self.buckets.members(shard.hashes)
-        parts = shard.hashes[members] << np.uint64(self.buckets.bits) >> np.uint64(64 - self.bits)
-        bins = (places << self.bits) + parts.view(np.int64)
-        count = len(self.buckets.prefixes) << self.bits
-        return Masses(np.bincount(bins, self.sampling.masses(shard)[members], count).astype(float))
+        totals = np.zeros(len(self.buckets.prefixes) << self.bits)
+        for run in self.sampling.weighed(shard, self.buckets, self.bits):
+            picking.add_by_bin(run.bins, run.masses, totals)
+        return Masses(totals)
 
 
 class Fetched(NamedTuple):
@@ -210,14 +241,16 @@ class FetchBuckets(Operation[Fetched]):
     buckets: Buckets
 
     def __call__(self, shard: Shard) -> Fetched:
-        members, _ = self.buckets.members(shard.hashes)
-        masses = self.sampling.masses(shard)[members]
+        runs, squared = self.sampling.weighed(shard, self.buckets), self.sampling.nearest(shard)[1]
+        masses = np.concatenate([run.masses for run in runs])
+        members = np.arange(len(masses))
+        if self.buckets.bits:
+            members = np.concatenate([run.first + cast(np.ndarray, run.rows) for run in runs])
         members, masses = members[masses > 0], masses[masses > 0]
         hashes, first, twin = np.unique(shard.hashes[members], True, True)
-        chosen = members[first]
-        masses = np.bincount(twin, masses, len(hashes))
-        squared = self.sampling.squared(shard)
-        far_cost = float(shard.points.weighted(squared)[squared > self.sampling.far].sum())
+        chosen, masses, far_cost = members[first], np.bincount(twin, masses, len(hashes)), 0.0
+        if self.sampling.far < np.inf:
+            far_cost = float(shard.points.weighted(squared).sum(where=squared > self.sampling.far))
         return Fetched([shard.points.take(chosen)], [hashes], [masses], [squared[chosen]], far_cost)
 
 
@@ -237,11 +270,9 @@ class SumBySeed(Operation[Counted]):
         return 8 * len(self.seed_set) * self.seed_set.batches[0].seeds.dimensions
 
     def __call__(self, shard: Shard) -> Counted:
-        owners, squared = self.seed_set.nearest(shard)
-        origins = None
-        if self.offsets:
-            origins = np.concatenate([batch.seeds.dense_rows() for batch in self.seed_set.batches])
-        return Counted(sum_by_label(shard.points, owners, squared, len(self.seed_set), origins))
+        points, owners = shard.points, self.seed_set.nearest(shard)[0]
+        codebook = plain_codebook(self.seed_set.dense_rows(), points.sparse)
+        return Counted(whole_sums(points, codebook, owners, self.offsets))
 
 
 @dataclass(frozen=True, eq=False)

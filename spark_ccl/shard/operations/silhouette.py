@@ -15,8 +15,9 @@ import numpy as np
 
 from spark_ccl.shard.data.points import Points
 from spark_ccl.shard.operation import Operation
-from spark_ccl.shard.rounds.sums import add_up, totals_by_label
+from spark_ccl.shard.rounds.sums import whole_sums, zero_sums
 from spark_ccl.shard.search.exact import NearestCenters
+from spark_ccl.shard.search.scanner import plain_codebook
 from spark_ccl.shard.shard import Shard
 
 _BLOCK_VALUES = 1 << 20
@@ -89,13 +90,13 @@ class SumMoments(Operation[Moments]):
         return self.centers.nbytes
 
     def __call__(self, shard: Shard) -> Moments:
-        points, sums = shard.points, np.zeros(self.centers.shape)
-        labels, squared = NearestCenters(self.centers, self.prices)(points)
-        totals = totals_by_label(points, labels, squared, len(self.centers))
-        add_up(points, labels, np.empty((0, 0)) if points.sparse else self.centers, sums)
-        if points.sparse:
-            sums -= totals[0][:, None] * self.centers
-        return Moments(sums, *totals)
+        points, offsets = shard.points, not shard.points.sparse
+        labels = NearestCenters(self.centers, self.prices)(points)[0]
+        changes = whole_sums(points, plain_codebook(self.centers, points.sparse), labels, offsets)
+        totals = changes.add_to(zero_sums(*self.centers.shape))
+        if not offsets:
+            totals.sums[:] -= totals.weights[:, None] * self.centers
+        return Moments(*totals)
 
 
 class Total(NamedTuple):

@@ -39,8 +39,7 @@ class Lloyd:
     def advance(self, work: ShardRound, renewal: Renewal, motion: Motion | None) -> int:
         """Assign points that have the last round's state. Returns how many were scanned.
 
-        Without ``motion`` the old bounds cannot be used, so every point that may move is scanned. A
-        descent's rounds go that way, whatever the algorithm.
+        Without ``motion`` the old bounds cannot be used, so every point that may move is scanned.
         """
         stays = self._stays(work, renewal)
         if work.size and motion is not None:
@@ -60,7 +59,7 @@ class Lloyd:
         return EMPTY_MASK
 
     def _finish(self, work: ShardRound) -> None:
-        """Update the algorithm's own state for the new labels."""
+        """Update the algorithm's own state for the new lists. The labels are still the old."""
 
 
 class Elkan(Lloyd):
@@ -86,7 +85,7 @@ class Enhanced(Lloyd):
 
     def _finish(self, work: ShardRound) -> None:
         ids = work.lists.ids
-        moved = np.flatnonzero(ids[:, 0] != work.state["former"])
+        moved = np.flatnonzero(ids[:, 0] != work.state["labels"])
         work.state["before"][moved] = _own_distances(work, work.points.take(moved), ids[moved])
 
 

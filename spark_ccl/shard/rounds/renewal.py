@@ -8,12 +8,12 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from spark_ccl.kernels.layout import Motion
-from spark_ccl.shard.arrays import EMPTY, EMPTY_MASK
+from spark_ccl.shard.arrays import EMPTY_MASK
 from spark_ccl.shard.data.points import all_indices
 from spark_ccl.shard.rounds.audit import Audit
 from spark_ccl.shard.rounds.work import NEVER, ShardRound
 from spark_ccl.shard.search.centers import Centers
-from spark_ccl.shard.search.ivf import InvertedFile
+from spark_ccl.shard.search.graph import Neighbours
 
 
 class Scan(Protocol):
@@ -86,17 +86,13 @@ class LabelScan:
 
     def first(self, work: ShardRound) -> None:
         points = all_indices(work.points)
-        self._relabel(work, points, self._labels(work, points, points[:0]))
+        self._relabel(work, points, work.true_labels(points, points[:0]))
 
     def again(self, work: ShardRound, stale: np.ndarray) -> None:
         own = work.lists.ids[stale, 0]
-        labels = self._labels(work, stale, own)
-        self._relabel(work, stale[labels != own], labels[labels != own])
-
-    def _labels(self, work: ShardRound, which: np.ndarray, guesses: np.ndarray) -> np.ndarray:
-        labels = work.exact.labels(work.points, which, guesses)
-        work.distances += int(len(which) * work.scanner.k * work.exact.work_fraction)
-        return labels
+        labels = work.true_labels(stale, own)
+        moved = np.flatnonzero(labels != own)
+        self._relabel(work, stale[moved], labels[moved])
 
     def _relabel(self, work: ShardRound, which: np.ndarray, labels: np.ndarray) -> None:
         lists = work.lists
@@ -110,38 +106,16 @@ class GraphScan:
     """Against some neighbours of the point's own center. It can miss the true nearest center."""
 
     min_list_size = 2
-    graph: np.ndarray
-    """(k, w): the centers that the points of each cluster are measured against."""
-    depth: int
-    """How many places of each list to fill. A later round can search only lists that are full."""
-    hartigan_factors: np.ndarray | None = None
-    """(k, 2) weights for squared distances, by clusters' sizes: see ``kernels.search.graph_scan``.
-    """
-    ivf: InvertedFile | None = None
-    """Gives a first label to a point that has none. Without it, an exact search does."""
+    neighbours: Neighbours
 
     def first(self, work: ShardRound) -> None:
-        points = all_indices(work.points)
-        if self.ivf is None:
-            LabelScan().first(work)
-        else:
-            ids, distances = self.ivf.label(
-                work.points, work.centers.values, work.centers.transform
-            )
-            work.lists.ids[:, :1] = ids
-            work.distances += distances
-        self.again(work, points)
+        LabelScan().first(work)
+        self.again(work, all_indices(work.points))
 
     def again(self, work: ShardRound, stale: np.ndarray) -> None:
-        if work.points.sparse:
-            return FullScan().again(work, stale)
-        hartigan_factors = (
-            EMPTY.reshape(0, 2) if self.hartigan_factors is None else self.hartigan_factors
-        )
-        depth = min(self.depth, work.size)
-        work.distances += work.scanner.scan_by_graph(
-            work.points, stale, work.lists, self.graph, hartigan_factors, depth
-        )
+        left = self.neighbours.scan(work.scanner, work.points, stale, work.lists)
+        work.distances += len(stale) * self.neighbours.graph.shape[1]
+        FullScan().again(work, left)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,3 +135,5 @@ class Renewal:
     audit: Audit | None = None
     may_stay: bool = False
     """Whether ``algorithm="enhanced"`` may skip a point whose center came no further away."""
+    every: bool = False
+    """Whether every point is scanned, with no look at its list."""

@@ -13,15 +13,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from spark_ccl.kernels import summing
 from spark_ccl.kernels.layout import Codebook, Sums
+from spark_ccl.shard import threads
 from spark_ccl.shard.arrays import read_only
 from spark_ccl.shard.data.points import Points
-from spark_ccl.shard.search.scanner import by_cluster
+from spark_ccl.shard.search.scanner import by_cluster, by_whole_clusters
 
 _CACHED_VALUES = 1 << 16
 """Past this k x d, centers and sums do not fit the cache, so moves are sorted by cluster first."""
@@ -36,6 +38,9 @@ class _Part(NamedTuple):
     """(m,) int32, rising."""
     sums: Sums
     """A row for each of those."""
+
+    def rows(self, which: slice | np.ndarray) -> _Part:
+        return _Part(self.clusters[which], Sums(*(each[which] for each in self.sums)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,18 +58,26 @@ class SumChanges:
         return both._joined() if both._rows > 2 * both.k else both
 
     def add_to(self, totals: Sums) -> Sums:
+        def add(part: _Part, rows: slice) -> None:
+            sums = Sums(*(read_only(each[rows]) for each in part.sums))
+            summing.add_into(sums, read_only(part.clusters[rows]), totals)
+
+        each = 2 * totals.sums.shape[1] * threads.PER_VALUE
         for part in self.parts:
-            summing.add_into(Sums(*map(read_only, part.sums)), read_only(part.clusters), totals)
+            threads.divided(partial(add, part), len(part.clusters), each)
         return totals
+
+    def only(self, kept: np.ndarray) -> SumChanges:
+        """The changes to the clusters that ``kept`` (k,) bool marks."""
+        return SumChanges(self.k, tuple(part.rows(kept[part.clusters]) for part in self.parts))
 
     def by_range(self, step: int) -> Iterator[SumChanges]:
         """The changes to the first ``step`` clusters, to the next ``step``, and so on up to k."""
         for first in range(0, self.k, step):
-            parts = []
-            for clusters, sums in self.parts:
-                run = slice(*np.searchsorted(clusters, [first, first + step]))
-                parts.append(_Part(clusters[run], Sums(*(each[run] for each in sums))))
-            yield SumChanges(self.k, tuple(parts))
+            runs = (
+                slice(*each.clusters.searchsorted([first, first + step])) for each in self.parts
+            )
+            yield SumChanges(self.k, tuple(map(_Part.rows, self.parts, runs)))
 
     @property
     def _rows(self) -> int:
@@ -90,44 +103,61 @@ class SumChanges:
 
 
 def _numbered(k: int, *named: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct clusters in these arrays, rising, and (k,) each one's place among them.
-
-    The number -1 stands for no cluster, and is left out.
-    """
-    present = np.zeros(k + 1, bool)
+    """The distinct clusters in these arrays, rising, and (k,) each one's place among them."""
+    present = np.zeros(k, bool)
     for clusters in named:
         present[clusters] = True
-    present = present[:k]
     return np.flatnonzero(present).astype(np.int32), np.cumsum(present, dtype=np.int32) - 1
 
 
 def sum_changes(
-    points: Points, codebook: Codebook, which: np.ndarray, moves: np.ndarray, offsets: bool
+    points: Points,
+    codebook: Codebook,
+    labels: np.ndarray,
+    former: np.ndarray,
+    recounted: np.ndarray,
+    offsets: bool,
 ) -> SumChanges:
-    """Point which[r] leaves cluster moves[r, 0], unless that is -1, and joins moves[r, 1]."""
-    k, d = codebook.centers.shape
-    clusters, slots = _numbered(k, moves)
-    sums = zero_sums(len(clusters), d)
-    order = np.flatnonzero(moves.ravel() >= 0).astype(np.int32)
-    if k * d > _CACHED_VALUES:
-        order = by_cluster(order, moves.reshape(-1, 1), k)[0]
-    given = codebook, which, moves.ravel(), order, slots, offsets
-    summing.add_moves(points.packed, points.weights, *given, sums)
+    """From the points' clusters now and before, or -1 for none: see ``summing.list_moves``."""
+    (k, d), rows, recounted = codebook.centers.shape, points.packed, read_only(recounted)
+
+    def listed(part: slice) -> np.ndarray:
+        moves = np.empty((2 * (part.stop - part.start), 2), np.int32)
+        return moves[: summing.list_moves(labels, former, recounted, part.start, part.stop, moves)]
+
+    moves = np.concatenate(threads.divided(listed, len(points), 3))
+    order, each = np.arange(len(moves), dtype=np.int32), 20 + points.row_values * threads.PER_VALUE
+
+    def added(part: slice, slots: np.ndarray, sums: Sums) -> Sums:
+        summing.add_moves(rows, points.weights, codebook, moves, order[part], slots, offsets, sums)
+        return sums
+
+    if k * d <= _CACHED_VALUES:
+        # Threads take runs of points, and each run has sums of its own.
+        every = np.arange(k, dtype=np.int32)
+        found = threads.divided(
+            lambda part: added(part, every, zero_sums(k, d)), len(moves), each, 16 * k, fixed=True
+        )
+        return SumChanges(k, tuple(_Part(every, sums) for sums in found))._joined()
+    # Threads take clusters, so each sum is written by one thread, in the order of the points.
+    order, starts = by_cluster(order, moves, k)
+    present = starts[1:] > starts[:-1]
+    clusters, slots = np.flatnonzero(present).astype(np.int32), present.cumsum(dtype=np.int32) - 1
+    starts = np.append(starts[clusters], len(moves))
+    sums = Sums(np.empty((len(clusters), d)), *np.zeros((3, len(clusters))))
+
+    def add_clusters(run: slice) -> None:
+        sums.sums[run] = 0
+        added(slice(starts[run.start], starts[run.stop]), slots, sums)
+
+    by_whole_clusters(add_clusters, starts, each + sums.sums.size / max(len(moves), 1))
     return SumChanges(k, (_Part(clusters, sums),))
 
 
-def sum_by_label(
-    points: Points, labels: np.ndarray, squared: np.ndarray, k: int, origins: np.ndarray | None
-) -> SumChanges:
-    """Each cluster's whole sums, from its points' ``labels`` and ``squared`` distances.
-
-    With ``origins`` (k, d), the sums are of offsets from those.
-    """
-    clusters, slots = _numbered(k, labels)
-    sums, places = np.zeros((len(clusters), points.dimensions)), slots[labels]
-    add_up(points, places, sums[:0] if origins is None else origins[clusters], sums)
-    totals = Sums(sums, *totals_by_label(points, places, squared, len(clusters)))
-    return SumChanges(k, (_Part(clusters, totals),))
+def whole_sums(points: Points, codebook: Codebook, labels: np.ndarray, offsets: bool) -> SumChanges:
+    """The sums of each cluster's points, or of their ``offsets`` from its center."""
+    everything = np.ones(len(codebook.centers), bool)
+    return sum_changes(points, codebook, labels, labels, everything, offsets)
 
 
 def totals_by_label(
@@ -137,8 +167,3 @@ def totals_by_label(
     sizes = np.bincount(labels, minlength=k).astype(np.float64)
     weights = np.bincount(labels, points.weights, k) if len(points.weights) else sizes.copy()
     return weights, sizes, np.bincount(labels, points.weighted(squared), k)
-
-
-def add_up(points: Points, labels: np.ndarray, origins: np.ndarray, sums: np.ndarray) -> None:
-    """Add the points to their clusters' sums: as offsets from ``origins``, unless that is empty."""
-    summing.add_rows(points.packed, points.weights, read_only(labels), read_only(origins), sums)

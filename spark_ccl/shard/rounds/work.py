@@ -6,13 +6,13 @@ import numpy as np
 
 from spark_ccl.kernels.layout import Lists, Motion
 from spark_ccl.kernels.search.candidate_lists import search_lists
+from spark_ccl.shard import threads
 from spark_ccl.shard.arrays import aligned
 from spark_ccl.shard.search.centers import Centers
 from spark_ccl.shard.shard import Shard, State
 
 NEVER = -1.0
 """The safety factor with which no list is ever stale: see ``Renewal.safety``."""
-_UNKNOWN_MARGIN = 1e190
 
 
 class ShardRound:
@@ -35,32 +35,26 @@ class ShardRound:
 
         For the arguments, see ``kernels.search.candidate_lists``.
         """
-        stale = np.empty(len(self.points) + 1, np.int32)
-        count, distances = search_lists(
-            self.points.packed,
-            self.scanner.codebook,
-            motion,
-            self.lists,
-            prune,
-            stays,
-            safety,
-            costly * self.centers.transform.scale,
-            aligned((1, self.scanner.width)),
-            np.empty(self.size + 1, np.int32),
-            stale,
-        )
-        self.distances += distances
-        return stale[:count]
+        given = self.points.packed, self.scanner.codebook, motion, self.lists, prune, stays, safety
+        costly *= self.centers.transform.scale
 
-    def margins(self) -> np.ndarray:
-        """Each point's squared distance to its second center, less that to its first.
+        def search(part: slice) -> tuple[np.ndarray, int]:
+            stale = np.empty(part.stop - part.start + 1, np.int32)
+            scratch = aligned((1, self.scanner.width)), np.empty(self.size + 1, np.int32), stale
+            count, distances = search_lists(*given, costly, part.start, part.stop, *scratch)
+            return stale[:count], distances
 
-        It is read from the bounds, so the lists must have just been made.
-        """
-        bounds = self.lists.upper, self.lists.lower[:, 1]
-        first, second = (each.astype(np.float64) / self.centers.transform.scale for each in bounds)
-        # With no bounds, the point is too far out for float32, and must keep its center.
-        return np.where(first < np.inf, np.maximum(second**2 - first**2, 0), _UNKNOWN_MARGIN)
+        measured = 0.3 if prune else self.size / 4
+        each = self.size + measured * self.points.row_values * threads.PER_VALUE
+        stale, distances = zip(*threads.divided(search, len(self.points), each), strict=True)
+        self.distances += sum(distances)
+        return np.concatenate(stale)
+
+    def true_labels(self, which: np.ndarray, guesses: np.ndarray) -> np.ndarray:
+        """The nearest centers of the points ``which``. ``guesses`` are near ones, or empty."""
+        labels = self.exact.labels(self.points, which, guesses)
+        self.distances += int(len(which) * self.scanner.k * self.exact.work_fraction)
+        return labels
 
 
 def lists_of(state: State) -> Lists:

@@ -1,4 +1,4 @@
-"""The principal axes of some centers, and products with them, on the calling thread alone."""
+"""The principal axes of some centers, and products with them."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import numpy as np
 from spark_ccl.kernels.arithmetic.lane_product import STRIP_ROWS, as_strips
 from spark_ccl.kernels.arithmetic.simd import LANES
 from spark_ccl.kernels.search import algebra
+from spark_ccl.shard import threads
 from spark_ccl.shard.arrays import aligned, read_only, rounded_up
 
 _ITERATIONS = 2
@@ -28,8 +29,13 @@ def products(few: np.ndarray, many: np.ndarray) -> np.ndarray:
     """few @ many.T, in float32."""
     rows = _padded(many, LANES)
     found = aligned((rounded_up(len(few), STRIP_ROWS), len(rows)))
-    scratch = aligned((rows.shape[1], LANES)), aligned((STRIP_ROWS, LANES))
-    algebra.multiply(rows, in_strips(few), *scratch, found)
+    strips = in_strips(few)
+
+    def multiply(groups: slice) -> None:
+        scratch = aligned((rows.shape[1], LANES)), aligned((STRIP_ROWS, LANES))
+        algebra.multiply(rows, groups.start * LANES, groups.stop * LANES, strips, *scratch, found)
+
+    threads.divided(multiply, len(rows) // LANES, LANES * strips.size * threads.PER_PRODUCT)
     return found[: len(few), : len(many)]
 
 

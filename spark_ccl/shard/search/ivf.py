@@ -12,6 +12,7 @@ import numpy as np
 from spark_ccl.kernels.arithmetic.simd import LANES
 from spark_ccl.kernels.layout import PackedRows
 from spark_ccl.kernels.search.ivf_scan import scan_by_ivf
+from spark_ccl.shard import threads
 from spark_ccl.shard.arrays import aligned, read_only
 from spark_ccl.shard.cache import CenterCache
 from spark_ccl.shard.data.points import Points, all_indices
@@ -29,23 +30,14 @@ class InvertedFile:
     _cache: CenterCache = field(default_factory=CenterCache)
 
     def label(
-        self, points: Points, centers: np.ndarray, transform: Float32Transform
+        self, points: Points, scanner: Scanner, transform: Float32Transform
     ) -> tuple[np.ndarray, int]:
-        """A near center for each point, (n, 1), and the distances computed."""
-        if points.sparse:
-            labels = Scanner(centers, transform, True).labels(points, all_indices(points))
-            return labels.reshape(-1, 1), len(points) * len(centers)
-        means = self._scanner("means", self.means, transform)
+        """A near center of the scanner's for each point, (n, 1), and the distances computed."""
+        means = self._cache.once("means", lambda: Scanner(self.means, transform, False))
         ordered, starts = by_cluster(all_indices(points), _cells(means, points), means.k)
-        scanner = self._scanner("centers", centers, transform)
         labels = _scan(scanner, self.pools, means.codebook.images, points, ordered, starts)
         sizes = np.array([len(pool) for pool in self.pools])
         return labels, len(points) * means.k + int(sizes @ np.diff(starts))
-
-    def _scanner(self, name: str, centers: np.ndarray, transform: Float32Transform) -> Scanner:
-        return self._cache.once(
-            f"{name}-{transform.scale}", lambda: Scanner(centers, transform, False)
-        )
 
 
 def _cells(means: Scanner, points: Points) -> np.ndarray:
@@ -65,17 +57,19 @@ def _scan(
     """(n, 1) labels: see ``kernels.search.ivf_scan``."""
     assert isinstance(points.packed, PackedRows)
     sizes = [len(pool) for pool in pools]
-    scratch, labels = scanner.new_offset_scratch(max(sizes)), np.empty(len(points), np.int32)
-    scan_by_ivf(
-        points.packed,
-        ordered,
-        starts,
-        read_only(np.concatenate(pools), np.int32),
-        np.cumsum([0, *sizes], dtype=np.int64),
-        origins,
-        scanner.codebook,
-        scratch,
-        aligned((len(scratch.norms) + 2, LANES)),
-        labels,
-    )
+    labels, rows = np.empty(len(points), np.int32), points.packed
+    joined = read_only(np.concatenate(pools), np.int32), np.cumsum([0, *sizes], dtype=np.int64)
+
+    def scan(part: slice) -> None:
+        scratch = scanner.new_offset_scratch(max(sizes))
+        scores, own_starts = (
+            aligned((len(scratch.norms) + 2, LANES)),
+            starts.clip(part.start, part.stop),
+        )
+        scan_by_ivf(
+            rows, ordered, own_starts, *joined, origins, scanner.codebook, scratch, scores, labels
+        )
+
+    each = 50 + sum(sizes) / len(sizes) * scanner.d * threads.PER_PRODUCT
+    threads.divided(scan, len(ordered), each, least=max(sizes))
     return labels.reshape(-1, 1)

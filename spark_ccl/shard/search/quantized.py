@@ -16,6 +16,7 @@ from spark_ccl.kernels.arithmetic.simd import LANES
 from spark_ccl.kernels.layout import CLAMP, EPSILON, PackedRows
 from spark_ccl.kernels.search import quantized
 from spark_ccl.kernels.search.quantized import TINY, Projection, Shortlists, Tile
+from spark_ccl.shard import threads
 from spark_ccl.shard.arrays import CACHE_BYTES, aligned, read_only, rounded_up
 from spark_ccl.shard.data.points import Points
 from spark_ccl.shard.search.axes import in_strips, principal_axes, products, squares_of
@@ -90,40 +91,44 @@ class QuantizedSearch:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Labels and squared distances, each (len(which), wanted). A label of -1: no answer."""
         squared = np.empty((len(which), wanted))
-        labels, order = self._run(points, which, guesses, squared)
-        if order is not None:
-            squared[order] = squared.copy()
-        return labels, squared
+        return self._run(points, which, guesses, squared), squared
 
     def labels(self, points: Points, which: np.ndarray, guesses: np.ndarray) -> np.ndarray:
         """The nearest center alone. A scan finds those that the search leaves open."""
-        labels = self._run(points, which, guesses, np.empty((1, 1)))[0][:, 0]
+        labels = self._run(points, which, guesses, None)[:, 0]
         left = np.flatnonzero(labels < 0)
         if len(left):
             labels[left] = self._scanner.labels(points, which[left])
         return labels
 
     def _run(
-        self, points: Points, which: np.ndarray, guesses: np.ndarray, squared: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The labels, in the order of ``which``. If the points were searched in another order, that
-        too.
-
-        ``squared`` is then filled in that other order.
-        """
-        assert isinstance(points.packed, PackedRows)
-        codebook, order = self._scanner.codebook, None
-        if len(guesses) and codebook.images.nbytes > CACHE_BYTES:
+        self, points: Points, which: np.ndarray, guesses: np.ndarray, squared: np.ndarray | None
+    ) -> np.ndarray:
+        """The labels. Their distances go into ``squared``, if that is given."""
+        rows, scanner = points.packed, self._scanner
+        assert isinstance(rows, PackedRows)
+        wanted = 1 if squared is None else squared.shape[1]
+        labels, order = np.empty((len(which), wanted), np.int32), np.arange(len(which), dtype="i4")
+        if len(guesses) and scanner.codebook.images.nbytes > CACHE_BYTES:
             # Points of one cluster measure the same centers, which then stay in cache.
-            places = np.arange(len(which), dtype=np.int32)
-            order = by_cluster(places, guesses.reshape(-1, 1).copy(), self._scanner.k)[0]
-            which, guesses = which[order], guesses[order]
-        labels = np.empty((len(which), squared.shape[1]), np.int32)
-        given = points.packed, read_only(which), read_only(guesses), codebook, self._projection
-        quantized.search(*given, *self._working_memory(squared.shape[1]), labels, squared)
-        if order is not None:
-            labels[order] = labels.copy()
-        return labels, order
+            order = by_cluster(order, np.ascontiguousarray(guesses).reshape(-1, 1), scanner.k)[0]
+
+        def search(part: slice) -> None:
+            own = order[part]
+            given = read_only(which.take(own)), read_only(guesses.take(own if len(guesses) else []))
+            found = np.empty((len(own), wanted), np.int32)
+            distances = np.empty((1, 1) if squared is None else found.shape)
+            prepared, (tile, lists) = self._projection, self._working_memory(wanted)
+            quantized.search(
+                rows, *given, scanner.codebook, prepared, tile, lists, found, distances
+            )
+            labels[own] = found
+            if squared is not None:
+                squared[own] = distances
+
+        products = scanner.k * (self._m / int8_product.SPEEDUP + _SCORE) + _SHORTLIST * wanted
+        threads.divided(search, len(which), products * threads.PER_PRODUCT, least=4 * BAND)
+        return labels
 
     def _working_memory(self, wanted: int) -> tuple[Tile, Shortlists]:
         width, m = self._scanner.width, self._m

@@ -1,10 +1,14 @@
-"""The scans, which make candidate lists: full, by the triangle inequality, and by the graph.
+"""The exact scans, which make candidate lists: full, and by the triangle inequality.
 
-A ``Scanner`` holds one set of centers in the forms that kernels read, and allocates the working
-memory of each call.
+A ``Scanner`` holds one set of centers in the forms that kernels read. It divides each call among
+threads, and allocates their working memory.
 """
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,27 +17,57 @@ from spark_ccl.kernels.arithmetic.lane_product import STREAMS, STRIP_ROWS
 from spark_ccl.kernels.arithmetic.offset_product import PER_WORD, OffsetScratch
 from spark_ccl.kernels.arithmetic.panel_product import STRIP
 from spark_ccl.kernels.arithmetic.simd import HAS_PAIRS, LANES, PANEL
-from spark_ccl.kernels.layout import BLOCK, Codebook, Lists, PackedRows, Panels, Scratch
-from spark_ccl.kernels.search import full_scan, graph_scan, triangle_scan
+from spark_ccl.kernels.layout import BLOCK, Codebook, Lists, Panels, Scratch
+from spark_ccl.kernels.search import full_scan, triangle_scan
+from spark_ccl.shard import threads
 from spark_ccl.shard.arrays import CACHE_BYTES, EMPTY, aligned, read_only, rounded_up
 from spark_ccl.shard.cache import CenterCache
 from spark_ccl.shard.data.points import Points, all_indices
-from spark_ccl.shard.search.transform import (
-    Float32Transform,
-)
+from spark_ccl.shard.search.transform import Float32Transform
+from spark_ccl.shard.threads import PER_PRODUCT, PER_VALUE
+
+T = TypeVar("T")
 
 
 def new_lists(n: int, size: int) -> Lists:
     """Unfilled lists of ``size`` centers for n points."""
-    bounds = (np.empty(n, np.float32) for _ in range(4))
-    return Lists(aligned((n, size), np.int32), aligned((n, size)), *bounds)
+    shape, bounds = (n, size), np.empty((4, n), np.float32)
+    return Lists(aligned(shape, np.int32, False), aligned(shape, np.float32, False), *bounds)
 
 
-def by_cluster(which: np.ndarray, ids: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """The points ``which`` in the order of ids[:, 0], and where each of the k clusters starts."""
-    starts, ordered = np.zeros(k + 2, np.int64), np.empty_like(which)
-    sorting.sort_by_center(which, ids, starts, ordered)
-    return ordered, starts[:-1]
+def by_cluster(
+    which: np.ndarray, ids: np.ndarray, k: int, turns: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points ``which`` in the order of ids[:, 0], and where each of the k clusters starts.
+
+    ``turns`` (k,) int32 puts the clusters in another order, which the starts then follow too.
+    """
+    parts = threads.parts(len(which), 2, least=4 * k)
+    counts, numbers = np.zeros((len(parts), k), np.int32), range(len(parts))
+    starts, ordered = np.empty(k + 1, np.int64), np.empty_like(which)
+    threads.each(lambda at: sorting.count_by_center(which[parts[at]], ids, counts[at]), numbers)
+    sorting.find_places(counts, np.arange(k, dtype=np.int32) if turns is None else turns, starts)
+    threads.each(
+        lambda at: sorting.place_by_center(which[parts[at]], ids, counts[at], ordered), numbers
+    )
+    return ordered, starts
+
+
+def by_whole_clusters(
+    work: Callable[[slice], T], starts: np.ndarray, nanoseconds: float
+) -> list[T]:
+    """Divide work among runs of clusters with about as many points, each of which takes so long."""
+    middles = [part.start for part in threads.parts(int(starts[-1]), nanoseconds)[1:]]
+    cuts = sorted({0, *np.searchsorted(starts, middles).tolist(), len(starts) - 1})
+    return threads.each(work, [slice(*pair) for pair in pairwise(cuts)])
+
+
+def plain_codebook(centers: np.ndarray, sparse: bool) -> Codebook:
+    """A codebook with no images, which is enough for true distances and sums."""
+    centers, nothing = read_only(centers, np.float64), read_only(EMPTY)
+    squares = np.empty(len(centers) if sparse else 0)
+    summing.square_lengths(centers[: len(squares)], squares)
+    return Codebook(centers, nothing, 1.0, np.empty((0, 0), np.float32), squares, nothing)
 
 
 class Scanner:
@@ -54,15 +88,21 @@ class Scanner:
             read_only(centers, np.float64),
             read_only(np.zeros(self.d) if sparse else transform.shift),
             transform.scale,
-            aligned((0 if sparse else self.k, self.width)),
+            aligned((0 if sparse else self.k, self.width), filled=False),
             np.empty(self.k if sparse else 0),
             read_only(EMPTY if prices is None else prices, np.float64),
             read_only(EMPTY if sparse else transform.origin, np.float32),
         )
-        if sparse:
-            summing.square_lengths(self.codebook.centers, self.codebook.squares)
-        else:
-            full_scan.make_images(self.codebook)
+        self._by_centers(self._square if sparse else self._make_images)
+
+    def _by_centers(self, work: Callable[[slice], T]) -> list[T]:
+        return threads.divided(work, self.k, 2 * self.d * PER_VALUE)
+
+    def _square(self, part: slice) -> None:
+        summing.square_lengths(self.codebook.centers[part], self.codebook.squares[part])
+
+    def _make_images(self, part: slice) -> None:
+        full_scan.make_images(self.codebook, part.start, part.stop)
 
     @property
     def speedup(self) -> float:
@@ -81,13 +121,27 @@ class Scanner:
 
     def _packed(self) -> Panels:
         panels = self._new_panels(self.k)
-        full_scan.pack(self.codebook, panels, self.k)
+        self._by_centers(lambda part: full_scan.pack(self.codebook, panels, part.start, part.stop))
         return panels
 
     def _packed_int16(self) -> Panels:
         panels = self._new_panels(self.k, use_int16=True)
-        full_scan.pack_int16(self.codebook, panels, aligned((1, self.width)))
+
+        def pack(part: slice) -> float:
+            tile = aligned((1, self.width))
+            return full_scan.pack_int16(self.codebook, panels, part.start, part.stop, tile)
+
+        panels.reach[0] = max(self._by_centers(pack))
         return panels
+
+    def prepare(self) -> None:
+        """Do now, on all threads, what the first scan would otherwise do."""
+        self._fastest_panels  # noqa: B018
+
+    def by_tiles(self, work: Callable[[slice], T], count: int, values: float) -> list[T]:
+        """Divide the scoring of so many points, of so many values each, against every center."""
+        each = 100 + rounded_up(self.k, BLOCK) * (values + 10) * PER_PRODUCT
+        return threads.divided(work, count, each, least=self._height)
 
     def scan(self, points: Points, which: np.ndarray, lists: Lists, strict: bool = False) -> int:
         """Make the lists of the points ``which`` (int32) from all centers.
@@ -95,104 +149,76 @@ class Scanner:
         Returns the number of distances computed. For ``strict``, see ``kernels.search.full_scan``.
         """
         if len(which):
-            centers = self.codebook, self._fastest_panels, self.k
-            full_scan.scan(
-                points.packed, which, *centers, np.inf, strict, lists, self.new_scratch()
-            )
+            rows, given = points.packed, (self.codebook, self._fastest_panels, self.k, np.inf)
+
+            def scan(part: slice) -> None:
+                full_scan.scan(rows, which[part], *given, strict, lists, self.new_scratch())
+
+            self.by_tiles(scan, len(which), points.row_values)
         return len(which) * self.k
 
     def scan_by_triangle(self, points: Points, which: np.ndarray, lists: Lists) -> int:
         """The result of ``scan`` with fewer distances, for points whose upper bound is valid."""
         if self.sparse or not len(which):
             return self.scan(points, which, lists)
-        ordered, starts = by_cluster(which, lists.ids, self.k)
-        anchors = np.flatnonzero(np.diff(starts))
-        left, distances = triangle_scan.scan_by_triangle(
-            points.packed,
-            ordered,
-            starts,
-            anchors,
-            self.codebook,
-            self.panels,
-            self._new_panels(self.k // triangle_scan.MIN_SAVING),
-            lists,
-            self.new_scratch(),
-            self.new_scratch(),
-            False,
-        )
-        return distances + self.scan(points, ordered[:left], lists)
+        (ordered, starts), panels = by_cluster(which, lists.ids, self.k), self.panels
 
-    def scan_by_graph(
-        self,
-        points: Points,
-        which: np.ndarray,
-        lists: Lists,
-        graph: np.ndarray,
-        hartigan_factors: np.ndarray,
-        depth: int,
-    ) -> int:
-        """Like ``scan`` for dense points with a label, but only among their center's neighbours.
+        def scan(part: slice) -> tuple[np.ndarray, int]:
+            own = ordered[part]
+            own_starts = starts.clip(part.start, part.stop) - part.start
+            left, distances = triangle_scan.scan_by_triangle(
+                points.packed,
+                own,
+                own_starts,
+                np.flatnonzero(np.diff(own_starts)),
+                self.codebook,
+                panels,
+                self._new_panels(self.k // triangle_scan.MIN_SAVING),
+                lists,
+                self.new_scratch(),
+                self.new_scratch(),
+                False,
+            )
+            return own[:left], distances
 
-        For the arguments, see ``kernels.search.graph_scan``.
-        """
-        assert isinstance(points.packed, PackedRows)
-        count = graph.shape[1]
-        ordered, starts = by_cluster(which, lists.ids, self.k)
-        ranking = graph_scan.RankScratch(
-            factors=aligned((count,)),
-            prices=aligned((count,)),
-            products=aligned((STRIP_ROWS, LANES)),
-            ranked=aligned((depth, LANES)),
-            bounds=aligned((depth, LANES)),
-            new=np.empty(count, np.int32),
-            turns=np.zeros(self.k, np.int32),
-            waiting=np.diff(starts) > 0,
-        )
-        unresolved = np.empty(len(which), np.int32)
-        left = graph_scan.scan_by_graph(
-            points.packed,
-            ordered,
-            starts,
-            read_only(graph, np.int32),
-            read_only(hartigan_factors, np.float32),
-            self.codebook,
-            lists,
-            self.new_offset_scratch(count),
-            ranking,
-            unresolved,
-        )
-        return len(which) * count + self.scan(points, unresolved[:left], lists)
+        each = 200 + self.k // triangle_scan.MIN_SAVING * self.d * PER_PRODUCT
+        left, distances = zip(*threads.divided(scan, len(which), each), strict=True)
+        return sum(distances) + self.scan(points, np.concatenate(left), lists)
 
     def measure(self, points: Points, ids: np.ndarray) -> np.ndarray:
         """True squared distances to the centers ids[:, 0]."""
-        squared = np.empty((len(points), 1))
-        summing.measure(points.packed, all_indices(points), self.codebook, ids, squared)
-        return squared[:, 0]
+        return self.measure_each(points, all_indices(points), ids, 1)[:, 0]
 
-    def measure_each(self, points: Points, which: np.ndarray, ids: np.ndarray) -> np.ndarray:
-        """True squared distances from point which[r] to each of the centers ids[r]."""
-        squared = np.empty(ids.shape)
-        summing.measure(points.packed, which, self.codebook, ids, squared)
+    def measure_each(
+        self, points: Points, which: np.ndarray, ids: np.ndarray, count: int | None = None
+    ) -> np.ndarray:
+        """True squared distances from point which[r] to the centers ids[r, :count]."""
+        squared, rows = np.empty((len(ids), count or ids.shape[1])), points.packed
+        threads.divided(
+            lambda part: summing.measure(
+                rows, which[part], self.codebook, ids[part], squared[part]
+            ),
+            len(which),
+            squared.shape[1] * (10 + points.row_values * PER_VALUE),
+        )
         return squared
 
     def table(self, points: Points) -> np.ndarray:
         """Estimated squared distances in the image's units, (n, k padded with infinity)."""
         table = np.empty((len(points), rounded_up(self.k, BLOCK)), np.float32)
-        full_scan.tabulate(
-            points.packed,
-            all_indices(points),
-            self.codebook,
-            self.panels,
-            self.new_scratch(),
-            table,
-        )
+        rows, which, given = points.packed, all_indices(points), (self.codebook, self.panels)
+
+        def tabulate(part: slice) -> None:
+            full_scan.tabulate(rows, which[part], *given, self.new_scratch(), table[part])
+
+        self.by_tiles(tabulate, len(points), points.row_values)
         return table
 
     def labels(self, points: Points, which: np.ndarray) -> np.ndarray:
         """The nearest center of each of the points ``which``."""
         lists = new_lists(len(points), 1)
         self.scan(points, which, lists)
-        return lists.ids[which, 0]
+        return lists.ids[:, 0].take(which)
 
     def nearest(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """Each point's nearest center, and its true squared distance."""
@@ -200,15 +226,19 @@ class Scanner:
         self.scan(points, all_indices(points), lists)
         return lists.ids[:, 0], self.measure(points, lists.ids)
 
+    @property
+    def _height(self) -> int:
+        """The points in a tile."""
+        return STRIP * (12 if 4 * rounded_up(self.k, BLOCK) * self.d > CACHE_BYTES else 2)
+
     def new_scratch(self) -> Scratch:
-        slots = rounded_up(self.k, BLOCK)
-        height = STRIP * (12 if 4 * slots * self.d > CACHE_BYTES else 2)
+        slots, height = rounded_up(self.k, BLOCK), self._height
         return Scratch(
             aligned((height, self.width)),
             np.empty(height),
             np.zeros(height, np.float32),
             # The extra vector keeps the rows from mapping to the same cache sets.
-            aligned((height, slots + LANES)),
+            aligned((height, slots + LANES), filled=False),
             aligned((slots + BLOCK,)),
             np.empty(slots + BLOCK, np.int32),
             np.empty(slots, np.int32),
@@ -233,4 +263,6 @@ class Scanner:
         slots = rounded_up(count, BLOCK)
         values = aligned((slots // PANEL, (self.d + 1) // 2 if use_int16 else self.d, PANEL))
         ids = np.arange(slots + BLOCK, dtype=np.int32)
-        return Panels(values, aligned((slots * use_int16,)), np.zeros(1), aligned((slots,)), ids)
+        norms = aligned((slots,))
+        norms[count:] = np.inf
+        return Panels(values, aligned((slots * use_int16,)), np.zeros(1), norms, ids)

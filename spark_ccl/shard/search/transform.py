@@ -11,7 +11,8 @@ from spark_ccl.kernels import summing
 from spark_ccl.kernels.arithmetic.panel_product import UNITS
 from spark_ccl.kernels.arithmetic.simd import LANES
 from spark_ccl.kernels.layout import BLOCK
-from spark_ccl.shard.arrays import EMPTY, aligned, read_only, rounded_up
+from spark_ccl.shard import threads
+from spark_ccl.shard.arrays import EMPTY, aligned, peak_of, read_only, rounded_up
 
 _PROBES = 8
 """How many centers are sampled to see whether 16 bits are enough."""
@@ -42,7 +43,7 @@ class Float32Transform:
 
         The shift is the median of some centers, which outliers do not move.
         """
-        extent = max(peak, float(centers.max()), -float(centers.min()))
+        extent = max(peak, peak_of(centers))
         # The largest image is near 2**40, which leaves room above for sums of squares.
         power = 40 - math.frexp(extent)[1]
         if sparse:
@@ -72,12 +73,24 @@ class Float32Transform:
         return origin if (origin[: len(exact)] == exact).all() else EMPTY
 
 
+def spacings(probes: np.ndarray, centers: np.ndarray) -> np.ndarray:
+    """The squared distance from each probe to the nearest center that differs from it."""
+    probes, centers = read_only(probes), read_only(centers)
+
+    def among(part: slice) -> np.ndarray:
+        least = np.full(len(probes), np.inf)
+        summing.spacings(probes, centers[part], least)
+        return least
+
+    return np.min(threads.divided(among, len(centers), probes.size * threads.PER_VALUE / 4), axis=0)
+
+
 def _suits_16_bits(centers: np.ndarray, shift: np.ndarray) -> bool:
     k, d = centers.shape
     if k <= BLOCK or not LANES <= d <= _MAX_INT16_DIMENSIONS:
         return False
-    probes = range(0, k, -(-k // _PROBES))
-    ratios = sorted(((centers[j] - shift) ** 2).sum() / summing.spacing(centers, j) for j in probes)
+    probes = centers[:: -(-k // _PROBES)]
+    ratios = np.sort(((probes - shift) ** 2).sum(axis=1) / spacings(probes, centers))
     # The error of a score, as a fraction of the squared distance between neighbouring centers. A
     # scan of more centers can bear more error, since deciding its close calls in float64 is then a
     # smaller part of its time.

@@ -1,0 +1,112 @@
+"""Dividing one step of work among threads, which take its parts from a queue.
+
+Kernels release the GIL, and no step's result depends on how it was divided. Outside ``using``, as
+in a Spark task, the calling thread does every part itself.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+Item = TypeVar("Item")
+
+PER_VALUE, PER_PRODUCT = 0.5, 0.02
+"""Rough nanoseconds, by which callers size their work: for a value that comes from memory, and for
+a multiply-add of a matrix product.
+"""
+_SHORTEST, _LONGEST = 4e5, 4e7
+"""The nanoseconds of a part. A shorter one is not worth waking a thread for, and Ctrl-C has to wait
+for a longer one.
+"""
+_PARTS_PER_THREAD = 3
+
+
+class _Crew:
+    """The threads of one call. None is counted or started until there is enough work."""
+
+    def __init__(self, count: Callable[[], int]) -> None:
+        self._count = count
+
+    @cached_property
+    def size(self) -> int:
+        return self._count()
+
+    @cached_property
+    def pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self.size - 1, "spark_ccl")  # The caller works too.
+
+
+_crew: ContextVar[_Crew | None] = ContextVar("crew", default=None)
+
+
+@contextmanager
+def using(count: Callable[[], int]) -> Iterator[None]:
+    """Divide the calling thread's work among ``count()`` threads, which end with the block."""
+    token = _crew.set(crew := _Crew(count))
+    try:
+        yield
+    finally:
+        _crew.reset(token)
+        if "pool" in vars(crew):
+            crew.pool.shutdown()
+
+
+def parts(count: int, nanoseconds: float, least: int = 1, fixed: bool = False) -> list[slice]:
+    """Runs of ``count`` items that each take so long, with ``least`` items or more in a run.
+
+    Floating-point sums over runs need them ``fixed``: the same for any number of threads.
+    """
+    most = min(int(count * nanoseconds / _SHORTEST), count // least)
+    if most > 1 and not fixed:
+        threads = crew.size if (crew := _crew.get()) else 1
+        wanted = _PARTS_PER_THREAD * threads if threads > 1 else 1
+        most = min(most, max(wanted, math.ceil(count * nanoseconds / _LONGEST)))
+    if most < 2:
+        return [slice(0, count)]
+    return [slice(count * at // most, count * (at + 1) // most) for at in range(most)]
+
+
+def divided(
+    work: Callable[[slice], T], count: int, nanoseconds: float, least: int = 1, fixed: bool = False
+) -> list[T]:
+    """The results of ``work`` on each of the ``parts``, in order."""
+    return each(work, parts(count, nanoseconds, least, fixed))
+
+
+def each(work: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+    """The results of ``work`` on each item, in order. It must wait for no lock of the caller's."""
+    if len(items) < 2 or (crew := _crew.get()) is None or crew.size < 2:
+        return list(map(work, items))
+    queue = iter(range(len(items)))
+    results: list[Any] = [None] * len(items)
+
+    def serve() -> None:
+        try:
+            # Taking from a range's iterator is atomic.
+            for at in queue:
+                results[at] = work(items[at])
+        finally:
+            deque(queue, maxlen=0)  # After an error or Ctrl-C, leave the others nothing to take.
+
+    # Each thread already has its share, so work that is divided again stays on its thread.
+    token = _crew.set(None)
+    helpers: list[Future[None]] = []
+    try:
+        helpers.extend(crew.pool.submit(serve) for _ in range(min(crew.size, len(items)) - 1))
+        serve()
+    finally:
+        _crew.reset(token)
+        deque(queue, maxlen=0)
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return results
