@@ -1,5 +1,6 @@
-"""Sparse rows on their way in, and between processes."""
+"""Rows on their way in, and between processes."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -8,7 +9,9 @@ import pytest
 from scipy import sparse
 
 from spark_ccl.errors import InputError
+from spark_ccl.kernels.layout import DENSE_TYPES
 from spark_ccl.shard.data.arrow import from_arrow
+from spark_ccl.shard.data.points import concatenated
 from spark_ccl.shard.data.validation import from_array
 
 
@@ -34,3 +37,11 @@ def test_a_sparse_vector_with_bad_indices_is_refused(indices):
     column = pa.array([vector], pa.struct([*fields, ("values", pa.list_(pa.float64()))]))
     with pytest.raises(InputError, match=r"column 'x' has indices that.*size of 3"):
         from_arrow(column, name="x")
+
+
+@pytest.mark.parametrize("types", list(itertools.combinations(DENSE_TYPES, 2)), ids=str)
+def test_points_of_any_two_types_are_joined_with_no_loss(types):
+    values = [np.array([[200, 3] if each == np.uint8 else [-100, 3]], each) for each in types]
+    joined, expected = concatenated(list(map(from_array, values))), np.vstack(values).astype(float)
+    np.testing.assert_array_equal(joined.dense_rows(), expected)
+    np.testing.assert_array_equal(joined.hashes(), from_array(expected).hashes())

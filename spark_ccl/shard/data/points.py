@@ -17,7 +17,7 @@ from spark_ccl.kernels.layout import (
     Rows,
     SparseRows,
 )
-from spark_ccl.shard.arrays import EMPTY, read_only
+from spark_ccl.shard.arrays import EMPTY, NARROWEST_FIRST, read_only
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +154,10 @@ def concatenated(parts: list[Points]) -> Points:
         lengths, columns, values = map(np.concatenate, zip(*pieces, strict=True))
         rows = SparseRows(np.concatenate([[0], np.cumsum(lengths)]), columns, values, factors)
     else:
-        rows = DenseRows(np.concatenate([each.values for each in every]), factors)
+        # NumPy alone would join int8 and uint8 as int16, which kernels do not read.
+        common = np.result_type(*{each.values.dtype for each in every})
+        dtype = next(each for each in NARROWEST_FIRST if np.can_cast(common, each))
+        rows = DenseRows(np.concatenate([each.values for each in every], dtype=dtype), factors)
     weights = np.concatenate([part.weights for part in parts])
     return assembled(rows, weights, parts[0].dimensions, max(part.peak for part in parts))
 
