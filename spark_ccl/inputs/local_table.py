@@ -21,7 +21,8 @@ from spark_ccl.engines.prefetch import prefetched
 from spark_ccl.inputs.columns.features import Features
 from spark_ccl.inputs.file_rows import FileRows, extent_of
 from spark_ccl.inputs.files import spool
-from spark_ccl.inputs.files.content import OnDisk, Part, no_rows
+from spark_ccl.inputs.files.changes import Versions
+from spark_ccl.inputs.files.content import Content, InMemory, OnDisk, Part, no_rows
 from spark_ccl.inputs.files.listing import Files, local_files
 from spark_ccl.inputs.formats.format import Extent, Format
 from spark_ccl.inputs.formats.registry import format_of
@@ -56,15 +57,24 @@ class LocalLoader:
 
 
 def _from_files(format: Format, files: Files) -> LocalTable:
+    versions = Versions(files.paths)
     extents = {part: extent_of(format, OnDisk(part)) for part in map(Part, files.paths)}
     rows = FileRows.of(format, files, extents)
 
-    def decoded(part: Part, columns: list[str] | None) -> Iterator[pa.RecordBatch]:
-        with format.damage_explained(part.file):
-            yield from format.read(OnDisk(part), rows.own, columns)
+    def decoded(
+        part: Part, columns: list[str] | None, opened: Callable[[Part], Content] = OnDisk
+    ) -> Iterator[pa.RecordBatch]:
+        with versions.unchanged([part.file]), format.damage_explained(part.file):
+            yield from format.read(opened(part), rows.own, columns)
 
-    held = _held_if_small(decoded, list(extents))
+    held = _held_if_small(partial(decoded, opened=_copied), list(extents))
     return LocalTable(rows.schema(files), rows, decoded if held is None else lambda p, _: held[p])
+
+
+def _copied(part: Part) -> InMemory:
+    """A copy of the file. Batches that are views of a mapped file would change with it."""
+    with pa.OSFile(part.file) as file:
+        return InMemory(part, file.read_buffer())
 
 
 def _held_if_small(decoded: Decoded, parts: list[Part]) -> dict[Part, list[pa.RecordBatch]] | None:

@@ -117,7 +117,9 @@ FLOATS = {
     "lz4.feather": lambda: written(lambda file: pyarrow.feather.write_feather(frame(), file)),
     "hugging-face": lambda: {
         "dataset_dict.json": '{"splits": ["train"]}',
-        "train/state.json": '{"_data_files": []}',
+        "train/state.json": json.dumps(
+            {"_data_files": [{"filename": f"data-0000{at}-of-00002.arrow"} for at in (0, 1)]}
+        ),
         "train/dataset_info.json": '{"features": {}}',
         "train/cache-1a2b.arrow": arrow_stream(indices=[0, 1]),
         "train/data-00000-of-00002.arrow": arrow_stream(text=TEXTS[:3], v=LISTS[:3]),

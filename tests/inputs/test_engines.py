@@ -123,3 +123,31 @@ def test_the_local_engine_holds_a_matrix_as_the_file_does(tmp_path):
             file.seek(-1, 2)
             file.write(b"\xff")
         assert held[-1, -1] == 255, "the file is mapped and not copied"
+
+
+def test_a_view_is_read_with_no_failed_query_and_files_still_name_their_rows(
+    spark, spark_kind, tmp_path, monkeypatch
+):
+    """Spark Connect logs a stack trace for each query that fails, even if the error is caught."""
+    from spark_ccl.inputs.spark.loader import SparkLoader
+    from spark_ccl.inputs.spark.tables import TypedTable
+
+    def files_of(table):
+        found = table.gather(["id"], lambda batches: {batch.part.file for batch in batches})
+        return set().union(*found)
+
+    def noting(error, *arguments, **options):
+        failures.append(error)
+        create(error, *arguments, **options)
+
+    if spark_kind == "connect":
+        from pyspark.errors.exceptions.connect import AnalysisException
+    else:
+        from pyspark.errors.exceptions.captured import AnalysisException
+    failures, create = [], AnalysisException.__init__
+    monkeypatch.setattr(AnalysisException, "__init__", noting)
+    pq.write_table(pa.table({"id": [1, 2]}), path := tmp_path / "in.parquet")
+    spark.range(4).createOrReplaceTempView("no_files")
+    assert files_of(SparkLoader(spark).open(Source("no_files", is_table=True))) == {"no_files"}
+    assert files_of(TypedTable(spark.read.parquet(str(path)), "in", "parquet")) == {str(path)}
+    assert not failures

@@ -72,13 +72,13 @@ def local_files(source: str, path: str) -> Files:
             ]
         ):
             raise no_such_input(source)
-    found = sorted({file for root in roots for file in _files_under(root) if os.path.getsize(file)})
+    found = sorted({file for root in roots for file in _files_under(root)})
     # A table's log may lie above the current folder, or above where a link leads.
     folders = {folder: _real(folder) for folder in set(map(os.path.dirname, found))}
     real = {file: f"{folders[os.path.dirname(file)]}/{_name(file)}" for file in found}
     root = real.get(path) or _real(path)
     current = set(current_files(source, root, list(real.values()), LocalFolders()))
-    paths = [file for file in found if real[file] in current]
+    paths = [file for file in found if real[file] in current and os.path.getsize(file)]
     return Files.of(source, paths, lambda file: OnDisk(Part(file)).head(), path)
 
 

@@ -20,6 +20,7 @@ from pyspark.sql import functions as F
 from spark_ccl.engines.spark.session import described, is_connect
 from spark_ccl.errors import InputError
 from spark_ccl.inputs.file_rows import FileRows
+from spark_ccl.inputs.files.changes import Versions
 from spark_ccl.inputs.files.content import (
     HEAD_BYTES,
     InMemory,
@@ -82,6 +83,7 @@ class SparkLoader:
 
     def _local(self, source: Source, path: str) -> SparkTable:
         files = local_files(source.name, path)
+        versions = Versions(files.paths)
         format = format_of(files, source)(files, source)
         task_parts = self._parts_by_task(files, format)
         cut = {content.file for parts in task_parts for content in parts if content.is_cut}
@@ -99,7 +101,7 @@ class SparkLoader:
             extents = _extents(df, contents, format, files)
         rows = FileRows.of(format, files, extents)
         first = task_parts[0][0] if format.cut and cheap else None
-        return DecodedTable(df, contents, rows, rows.schema(files), first)
+        return DecodedTable(df, contents, rows, rows.schema(files), first, versions)
 
     def _parts_by_task(self, files: Files, format: Format) -> list[list[OnDisk]]:
         """The parts that each task reads. Unlike Spark's packing, this keeps the rows in order."""
@@ -124,7 +126,7 @@ class SparkLoader:
         """Open files that only Spark can reach: on another file system, or on a Connect server."""
         path = self._pattern(source.name)
         root = shown(re.sub(r"\\(.)", r"\1", path).replace("%", "%25"))
-        folders = SparkFolders(self._session)
+        folders = SparkFolders(self._session, self._head)
         # A sink's log has the paths that its files were written to, and they may have moved since.
         listed = f"{path}/*" if folders.holds(root, [SINK_LOG]) else path
         uris = {shown(uri): escaped(unquote(uri)) for uri in self._listing(listed, source.name)}
@@ -163,7 +165,7 @@ class SparkLoader:
             df = whole.select("content", "_metadata.file_path", F.lit(0).alias("start"))
             contents = decoding.from_whole_files
         rows = FileRows.of(format, files, _extents(df, contents, format, files))
-        return DecodedTable(df, contents, rows, rows.schema(files), None)
+        return DecodedTable(df, contents, rows, rows.schema(files), None, Versions())
 
     def _reader(self) -> DataFrameReader:
         return self._session.read.option("recursiveFileLookup", True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -49,20 +50,31 @@ def escaped(path: str) -> str:
     return re.sub(r"([\[\]{}*?\\])", r"\\\1", path)
 
 
-def _uri(folder: str) -> str:
-    """A listed folder as an escaped URI. This puts back ``file:``, the one scheme that listings
-    drop.
-    """
-    return escaped(f"file:{folder}" if folder.startswith("/") else folder)
+def _with_scheme(path: str) -> str:
+    """Put back ``file:``, the one scheme that listings drop."""
+    return f"file:{path}" if path.startswith("/") else path
+
+
+def _uri(path: str) -> str:
+    return escaped(_with_scheme(path))
 
 
 class SparkFolders:
-    """Implements ``Folders`` of inputs/files/table_logs.py. It uses only DataFrames, so that it
-    works on Spark Connect.
+    """Implements ``Folders`` of inputs/files/table_logs.py. Where it can it uses DataFrames,
+    which work on Spark Connect.
     """
 
-    def __init__(self, session: SparkSession) -> None:
-        self._session = session
+    def __init__(self, session: SparkSession, head_of_uri: Callable[[str], bytes]) -> None:
+        self._session, self._head_of_uri = session, head_of_uri
+
+    def head(self, file: str) -> bytes:
+        return self._head_of_uri(_uri(file))
+
+    def location(self, folder: str) -> Location | None:
+        if not is_connect(self._session):
+            return HadoopLocation.of(self._session, _with_scheme(folder))
+        # No DataFrame reads a hidden file, so it takes a folder that the client mounts too.
+        return LocalLocation(Path(folder)) if Path(folder).is_dir() else None
 
     def holds(self, folder: str, patterns: list[str]) -> bool:
         reader = self._session.read.format("binaryFile")

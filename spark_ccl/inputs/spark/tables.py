@@ -23,6 +23,7 @@ from spark_ccl.inputs.columns.features import Features
 from spark_ccl.inputs.columns.names import distinct
 from spark_ccl.inputs.columns.vectors import is_list, is_spark_vector
 from spark_ccl.inputs.file_rows import FileRows
+from spark_ccl.inputs.files.changes import Versions
 from spark_ccl.inputs.files.content import OnDisk, no_rows
 from spark_ccl.inputs.spark import decoding
 from spark_ccl.inputs.spark.decoding import (
@@ -45,6 +46,8 @@ _FIT_FLOAT32 = (pa.float32(), pa.float16(), pa.uint8(), pa.int8())
 class SparkTable(ABC):
     schema: Schema
     df: DataFrame
+    versions = Versions()
+    """The files that our tasks open themselves."""
 
     @abstractmethod
     def encoded(self, columns: list[str]) -> tuple[DataFrame, Decoder]:
@@ -114,9 +117,10 @@ class DecodedTable(SparkTable):
         rows: FileRows,
         schema: Schema,
         first: OnDisk | None,
+        versions: Versions,
     ) -> None:
         """``first`` is a part that the driver can begin to read at little cost."""
-        self.df, self.schema = df, schema
+        self.df, self.schema, self.versions = df, schema, versions
         self._contents, self._rows, self._first = contents, rows, first
 
     def encoded(self, columns: list[str]) -> tuple[DataFrame, Decoder]:
@@ -173,10 +177,13 @@ class TypedTable(SparkTable):
 
     def _origin(self) -> list[Column]:
         """Each row's file and part; or where there are no files, its partition."""
-        origin = [F.col("_metadata.file_path"), F.col("_metadata.file_block_start")]
+        fields = ["file_path", "file_block_start"]
         with suppress(AnalysisException):
-            if self.df.select(*origin).columns:
-                return origin
+            # Asking for a column that is not there logs a stack trace on Spark Connect. So Spark is
+            # offered an alias of that name, which it takes only if the table has no such column.
+            kind = self.df.selectExpr("0 AS _metadata", "_metadata AS found").schema[1].dataType
+            if isinstance(kind, T.StructType) and {*fields} <= {*kind.names}:
+                return [F.col(f"_metadata.{field}") for field in fields]
         return [F.lit(self.schema.source), F.spark_partition_id()]
 
     def _has_text(self, columns: list[str]) -> bool:

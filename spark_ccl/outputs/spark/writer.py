@@ -57,7 +57,7 @@ def write(
     # Where the driver can read the stats' columns back from the files, Spark need not add them up.
     local_folder = local_path(path) if small and {*measured} <= {*columns.names} else None
     plan_for_spark = None if local_folder else plan
-    with described(session, "label the rows and write them"):
+    with described(session, "label the rows and write them"), table.versions.unchanged():
         if isinstance(table, TypedTable) and format == "parquet":
             df = _labelled(table, assignments, plan)
             stats = _write_columns(df, columns, path, plan_for_spark)
