@@ -63,6 +63,9 @@ class FileRows:
                 raise no_rows(files.source)
             with damage_explained(files.source, format.name):
                 own = format.finished(format.merged(filled))
+            cells = sum(each.rows * len(each.schema) for each in extents.values())
+            rows = sum(each.rows for each in extents.values())
+            limits.check_filled(rows, len(own), cells, files.source)
             totals = dict.fromkeys((part.file for part in extents), 0)
             for part in sorted(extents):
                 before[part] = totals[part.file]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from spark_ccl.inputs.formats.text import (
     decode,
     decode_blocks,
     excerpt,
+    is_comment,
     split,
     trimmed,
     uncommented,
@@ -37,8 +39,8 @@ _TITLE_ROWS = 100
 
 
 class Delimited(Format):
-    """CSV and its kin. Title, header and blank rows are read as blank rows, so that the other rows
-    keep their numbers.
+    """CSV and its kin. Titles, the header and comments are read as blank rows, so that the other
+    rows keep their numbers.
     """
 
     name, extensions = "csv", ("csv", "tsv")
@@ -141,13 +143,15 @@ def _below_header(text: str, dialect: Dialect, file: str) -> _Body:
 
 
 def _split_by_arrow(text: str, dialect: Dialect) -> list[pa.RecordBatch]:
-    """Parse text with Arrow, which is fast. Returns no batch if the text has quotes or a ragged
-    row, or the delimiter is not ASCII.
+    """Parse text with Arrow, which is fast. Returns no batch if the text has quotes, a comment
+    or a ragged row, or the delimiter is not ASCII.
     """
     if (dialect.quotes and '"' in text) or not dialect.delimiter.isascii():
         return []
     if dialect.delimiter == SPACES:
         text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
+    if dialect.comments and "#" in text and re.search(r"(?m)^ *#( |$)", text):
+        return []
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(text.encode()),
@@ -193,6 +197,8 @@ def _full_width_rows(
     one_line_each = dialect.splittable and dialect.delimiter in (SPACES, "\t")
     try:
         for row in split(lines, dialect.delimiter, quotes=dialect.quotes, strict=True):
+            if dialect.comments and is_comment(row, dialect.delimiter):
+                row.clear()
             if any(row) and (len(row) < width or any(row[width:])):
                 raise InputError(
                     f"{content.row(seen + 1)} has {counted(len(row), 'cell')} where {width} are "

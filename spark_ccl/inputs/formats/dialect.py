@@ -19,6 +19,7 @@ from spark_ccl.inputs.formats.text import (
     SPACES,
     decode,
     detect_encoding,
+    is_comment,
     split,
     uncommented,
     with_lists_quoted,
@@ -46,6 +47,8 @@ class Dialect:
     """False if a quotation mark is a character like any other."""
     bare_lists: bool
     """Whether cells hold lists in brackets that have the delimiter in them, and no quotes."""
+    comments: bool
+    """Whether lines that start with "# " are skipped."""
 
     def __str__(self) -> str:
         parts = [f"separated by {DELIMITERS.get(self.delimiter, repr(self.delimiter))}"]
@@ -77,19 +80,21 @@ def detect(head: bytes, hints: Hints, file: str) -> Dialect:
         raise InputError(f"The input is empty: {file} has no rows.")
     limits.check_columns(max(map(len, rows)), file)
     sample = rows[: max(60, 50_000 // max(map(len, rows)))]
-    header, skip, width = find_layout(sample, delimiter, hints.header, file)
+    header, skip, width, comments = find_layout(sample, delimiter, hints.header, file)
     given = (uncommented(header, delimiter) if header else []) + [""] * width
     names = [" ".join(name.split()) or f"column_{at + 1}" for at, name in enumerate(given[:width])]
+    data = [row for row in sample[skip:] if not (comments and is_comment(row, delimiter))]
     one_line_each = not hints.multiline and not any("\n" in cell for row in rows for cell in row)
     return Dialect(
         encoding=encoding,
         delimiter=delimiter,
-        decimal=hints.decimal or _decimal(sample[skip:], names, delimiter, file),
+        decimal=hints.decimal or _decimal(data, names, delimiter, file),
         header=header,
         above=rows[:skip],
         names=distinct(names),
         quotes=quotes,
         bare_lists=bare_lists,
+        comments=comments,
         splittable=one_line_each and b"\n" in head and b"\0" not in head,
     )
 
@@ -100,6 +105,7 @@ def _delimiter(text: str) -> str:
     A tie goes to the one that is rarer in text, which comes earlier in ``DELIMITERS``.
     """
     text = text[: text.find("\n", 100_000) + 1 or None]
+    text = re.sub(r"(?m)^#( .*)?\n", "", text) or text
     scores, evenness = {}, {}
     for delimiter in DELIMITERS:
         quotes = not _has_stray_quotes(text, delimiter)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from spark_ccl.errors import InputError
 from spark_ccl.inputs.columns.numbers import EMPTY, looks_numeric
 from spark_ccl.inputs.columns.vectors import looks_like_vector
-from spark_ccl.inputs.formats.text import SPACES, excerpt, trimmed, uncommented
+from spark_ccl.inputs.formats.text import SPACES, excerpt, is_comment, trimmed, uncommented
 
 
 class Layout(NamedTuple):
@@ -18,6 +18,8 @@ class Layout(NamedTuple):
     skip: int
     """The number of rows before the data, including the header."""
     width: int
+    comments: bool
+    """Whether rows start with a number, so that a line that starts with "# " is not one."""
 
 
 def is_value(cell: str) -> bool:
@@ -31,43 +33,57 @@ def find_layout(rows: list[list[str]], delimiter: str, header: bool | None, file
     ``header`` is whether the user said that there is a header, or None to work it out.
     """
     filled = [at for at, row in enumerate(rows) if any(row)]
-    body = [row for row in rows if any(map(is_value, row))] or [rows[at] for at in filled]
+    valued = [row for row in rows if any(map(is_value, row))] or [rows[at] for at in filled]
+    body = [row for row in valued if not is_comment(row, delimiter)] or valued
     cells = Counter(len(row) for row in reversed(body)).most_common(1)[0][0]
     body = [row for row in body if len(row) == cells]
     width = max(len(trimmed(row)) for row in body)
     numeric = [at for at in range(width) if _mostly_numbers([row[at] for row in body[-200:]])]
+    comments = 0 in numeric
+
+    def remark(row: list[str]) -> bool:
+        return is_comment(row, delimiter)
 
     def is_data(row: list[str]) -> bool:
         found = [row[at] for at in numeric if at < len(row) and row[at].lower() not in EMPTY]
         numbers = sum(map(is_value, found))
         wide = len(row) >= width or all(map(is_value, row))
-        return wide and 2 * numbers > len(found) and not _is_comment(row)
+        return wide and 2 * numbers > len(found) and row[0] != "#" and not remark(row)
 
     def could_name(row: list[str]) -> bool:
         names = uncommented(row, delimiter)
         fits = width <= len(names) and len(trimmed(names)) <= cells
         return fits and (width == 1 or len(trimmed(names)) > 1)
 
+    def rank(at: int) -> tuple[int, int]:
+        """Of several comments, the names are likeliest in the one next to the data."""
+        return sum(map(bool, rows[at])), at if remark(rows[at]) or width == 1 else -at
+
     first = next((at for at in filled if is_data(rows[at])), len(rows))
     above = [at for at in filled if at < first]
     named = [at for at in above if could_name(rows[at])]
     if header is False:
-        return Layout(None, min(named, default=first), width)
+        return Layout(None, min(named, default=first), width, comments)
+    if any(_is_all_words(rows[at]) and not remark(rows[at]) for at in named):
+        named = [at for at in named if not remark(rows[at])]
     if named:
-        at = max(named, key=lambda at: (sum(map(bool, rows[at])), at if width == 1 else -at))
+        at = max(named, key=rank)
     elif first == len(rows):
         at = filled[0]
     elif header or _names_are_positions(rows[first:], numeric):
         at = first
     else:
         last = rows[above[-1]] if above else []
-        _check_headerless(last, rows[first:], numeric, delimiter, file)
-        return Layout(None, first, width)
-    return Layout(rows[at], at + 1, max(width, len(trimmed(uncommented(rows[at], delimiter)))))
+        _check_headerless(
+            last, [row for row in rows[first:] if not remark(row)], numeric, delimiter, file
+        )
+        return Layout(None, first, width, comments)
+    width = max(width, len(trimmed(uncommented(rows[at], delimiter))))
+    return Layout(rows[at], at + 1, width, comments)
 
 
-def _is_comment(row: list[str]) -> bool:
-    return row[0] == "#" or row[0].startswith("# ")
+def _is_all_words(row: list[str]) -> bool:
+    return not any(is_value(cell) or cell.lower() in EMPTY for cell in row if cell)
 
 
 def _mostly_numbers(cells: list[str]) -> bool:
@@ -80,7 +96,7 @@ def _check_headerless(
 ) -> None:
     """Refuse a file that seems to have no header, if its first rows could be read otherwise."""
     first = rows[0]
-    if len(trimmed(above)) > 1 and delimiter != SPACES and not _is_comment(above):
+    if len(trimmed(above)) > 1 and delimiter != SPACES and not is_comment(above, delimiter):
         raise InputError(
             f"In {file}, {excerpt(above, delimiter)} has {len(above)} cells but the row under it "
             f"has {len(first)}. Give each column a name, or pass --header no if it is a title."

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from spark_ccl.errors import InputError
 from spark_ccl.inputs import limits
@@ -43,6 +45,25 @@ def document(content: Content, one_row_a_line: bool) -> bytes:
             )
         blocks.append(block)
     return b"".join(blocks)
+
+
+def has_scattered_keys(lines: bytes) -> bool:
+    """Whether these lines share so few keys, at any depth, that a column for each would make a
+    nearly empty table.
+    """
+    if b"\\" in lines:
+        lines = lines.replace(b"\\\\", b"").replace(b'\\"', b"")
+    text = np.frombuffer(lines, np.uint8)
+    quotes = np.flatnonzero(text[:-1] == ord('"'))
+    if len(quotes) < 2:
+        return False
+    # The text is cut at each quote. A key is a piece whose closing quote has a colon after it.
+    buffers = [None, pa.py_buffer(quotes.astype(np.int64)), pa.py_buffer(lines)]
+    pieces = pa.Array.from_buffers(pa.large_binary(), len(quotes) - 1, buffers)
+    after = text[quotes[1:] + 1]
+    spaced = text[np.minimum(quotes[1:] + 2, len(text) - 1)]
+    keys = pieces.filter(pa.array(np.where(after == ord(" "), spaced, after) == ord(":")))
+    return limits.is_nearly_empty(lines.count(b"\n"), len(pc.unique(keys)), len(keys))
 
 
 def check_depth(text: bytes, file: str, one_row_a_line: bool) -> None:

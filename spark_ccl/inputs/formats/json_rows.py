@@ -22,7 +22,7 @@ from spark_ccl.inputs import limits
 from spark_ccl.inputs.files.content import Content, extension
 from spark_ccl.inputs.files.listing import Files
 from spark_ccl.inputs.formats.format import Format
-from spark_ccl.inputs.formats.json_limits import check_depth, document
+from spark_ccl.inputs.formats.json_limits import check_depth, document, has_scattered_keys
 from spark_ccl.inputs.formats.text import decode, detect_encoding
 from spark_ccl.inputs.source import Source
 
@@ -32,6 +32,8 @@ _NUMBERS = [pa.int64(), _BIG_INTEGER, pa.float64()]
 _MOST_FIELDS = 256
 """An inner object with more keys than this is a dictionary, and is kept as text."""
 _BATCH_ROWS = 2000
+_SHORT_LIST = 16
+_VECTOR_KEY = re.compile("(?i)emb|vec|features|values")
 _SPACE = re.compile(r"\s*")
 
 
@@ -61,7 +63,7 @@ class Json(Format):
             by_name = extension(content.file) in self.extensions[1:]
             text = decode(document(content, by_name), self._encoding, content.file)
             check_depth(text.encode("utf-8", "replace"), content.file, one_row_a_line=False)
-            yield from _batches(_rows_of_file(text), schema)
+            yield from _batches(_rows_of_file(text), schema, content.file)
             return
         seen = 0
         for block in content.lines():
@@ -71,7 +73,7 @@ class Json(Format):
             if table is not None:
                 yield from table.to_batches()
             else:
-                yield from _batches(_rows_of_lines(block, content, seen), schema)
+                yield from _batches(_rows_of_lines(block, content, seen), schema, content.file)
             seen += block.count(b"\n")
 
     def merged(self, schemas: list[pa.Schema]) -> pa.Schema:
@@ -94,7 +96,7 @@ def _is_one_row(line: str) -> bool:
 
 def _by_arrow(block: bytes, schema: pa.Schema | None) -> pa.Table | None:
     """Parse lines with Arrow, which is fast. Returns None wherever the result could differ from
-    that of Python's parser.
+    that of Python's parser, or would be mostly empty cells.
     """
 
     def read(known: pa.Schema | None) -> pa.Table:
@@ -104,7 +106,7 @@ def _by_arrow(block: bytes, schema: pa.Schema | None) -> pa.Table | None:
             pyarrow.json.ParseOptions(explicit_schema=known),
         )
 
-    if not block.lstrip().startswith(b"{"):
+    if not block.lstrip().startswith(b"{") or (schema is None and has_scattered_keys(block)):
         return None
     try:
         table = read(schema)
@@ -178,6 +180,8 @@ def _rows_in(value: object) -> list[Any] | None:
         return [value] if _is_vector(value) else value
     if not isinstance(value, dict) or not value:
         return None
+    if value.get("type") == "FeatureCollection":  # GeoJSON
+        return _rows_in(value.get("features"))
     items = list(value.values())
     if isinstance(value.get("columns"), list) and isinstance(value.get("data"), list):
         rows = [dict(zip(map(str, value["columns"]), row, strict=True)) for row in value["data"]]
@@ -189,12 +193,12 @@ def _rows_in(value: object) -> list[Any] | None:
         count = max(map(len, tables))
         lists = {k: v for k, v in value.items() if isinstance(v, list) and len(v) == count}
         if len(lists) == 1 and any(map(_is_vector, items)):
-            return None
+            return _rows_beside_notes(value)
         if len(lists) == 1 and isinstance(next(iter(lists.values()))[0], dict):
             return next(iter(lists.values()))
         return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
     if any(map(_is_vector, items)):
-        return None
+        return _rows_beside_notes(value)
     objects = {key: each for key, each in value.items() if isinstance(each, dict) and each}
     vectors = [each for each in objects.values() if all(map(_is_vector, each.values()))]
     numbered = all(key.isdecimal() for each in objects.values() for key in each)
@@ -211,6 +215,28 @@ def _rows_in(value: object) -> list[Any] | None:
     return next(filter(None, map(_rows_in, objects.values())), None)
 
 
+def _rows_beside_notes(value: dict[str, Any]) -> list[Any] | None:
+    """The rows in an object that also holds lists of numbers, or None if it is one row itself.
+
+    A short list with no vector's name, such as a shape or a bounding box, is a note about the rows
+    beside it, if those hold more numbers.
+    """
+    lists = {key: each for key, each in value.items() if _is_vector(each)}
+    if any(len(each) >= _SHORT_LIST or _VECTOR_KEY.search(key) for key, each in lists.items()):
+        return None
+    rows = _rows_in({key: each for key, each in value.items() if key not in lists}) or []
+    return rows if _count_numbers(rows) > sum(map(len, lists.values())) else None
+
+
+def _count_numbers(value: object) -> int:
+    """The numbers in a value, counting only the start of each list."""
+    if isinstance(value, dict):
+        return sum(map(_count_numbers, value.values()))
+    if isinstance(value, list):
+        return sum(map(_count_numbers, value[:100]))
+    return type(value) in (int, float)
+
+
 def _is_column(cells: dict[str, Any]) -> bool:
     """Whether an object is a column of vectors keyed by row, and not a row.
 
@@ -219,11 +245,14 @@ def _is_column(cells: dict[str, Any]) -> bool:
     return len(cells) > 2 and all(map(_is_vector, cells.values()))
 
 
-def _batches(rows: list[Any], schema: pa.Schema | None) -> Iterator[pa.RecordBatch]:
+def _batches(rows: list[Any], schema: pa.Schema | None, file: str) -> Iterator[pa.RecordBatch]:
+    rows = list(map(_as_object, rows))
+    columns = len(set(chain.from_iterable(rows)))
+    limits.check_columns(columns, file)
+    limits.check_filled(len(rows), columns, sum(map(len, rows)), file)
     for start in range(0, len(rows), _BATCH_ROWS):
-        some = [_as_object(row) for row in rows[start : start + _BATCH_ROWS]]
+        some = rows[start : start + _BATCH_ROWS]
         names = sorted({name for row in some for name in row}) if schema is None else schema.names
-        limits.check_columns(len(names), "The JSON")
         arrays = []
         for name in names:
             cells = [row.get(name) for row in some]

@@ -55,6 +55,8 @@ _NOT_READ = (
      f"Load the table with pandas.read_sql {_TO_PARQUET}"),
     ("a Lance file", "lance", None, "Load it with lance.dataset(path).to_table() and save Parquet"),
     ("an Avro file", "avro", rb"Obj\x01", "Pass --format avro, with Spark's spark-avro package"),
+    ("an ARFF file", "arff", rb"(?i)(\xef\xbb\xbf)?(\s|%.*+)*+@relation\s",
+     f"Load it with scipy.io.arff.loadarff into pandas, drop its class, {_TO_PARQUET}"),
     ("an R data file", "rds rdata rda", None, "Load it in R and save it with write.csv"),
     ("a statistics package's file", "dta sav sas7bdat", None, f"Load it with pandas {_TO_PARQUET}"),
     ("an archive", "zip 7z tar tgz rar lz4", rb"PK\x03\x04|7z\xbc\xaf|[\s\S]{257}ustar[\0 ]",

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import codecs
 import csv
+import importlib.util
 import re
 from collections.abc import Iterable, Iterator
+from types import ModuleType
 
 from spark_ccl.errors import InputError
 from spark_ccl.inputs import limits
@@ -96,7 +98,22 @@ def _tidied(text: str) -> str:
 SPACES = " "
 """The delimiter that stands for any run of spaces and tabs."""
 
-csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
+
+def _own_parser() -> ModuleType:
+    """A second instance of the module behind ``csv``, which takes cells as long as ours.
+
+    The limit on a cell belongs to the module, so raising that of ``csv`` would raise it for the
+    whole program.
+    """
+    spec = importlib.util.find_spec("_csv")
+    assert spec is not None and spec.loader is not None
+    parser = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(parser)
+    parser.field_size_limit(limits.LINE_BYTES)
+    return parser
+
+
+_PARSER = _own_parser()
 
 
 def split(
@@ -105,15 +122,18 @@ def split(
     """Rows of trimmed cells. A blank line gives an empty row, so that rows keep their numbers."""
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    rows = csv.reader(
+    rows = _PARSER.reader(
         lines,
         delimiter=delimiter,
         skipinitialspace=True,
         quoting=csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE,
         strict=strict,
     )
-    for row in rows:
-        yield [cell.strip() for cell in row]
+    try:
+        for row in rows:
+            yield [cell.strip() for cell in row]
+    except _PARSER.Error as error:
+        raise csv.Error(*error.args) from None
 
 
 def with_lists_quoted(text: str, delimiter: str) -> str:
@@ -143,6 +163,12 @@ def excerpt(row: list[str], delimiter: str) -> str:
     """The start of a row, for a message."""
     line = delimiter.join(row)
     return repr(line if len(line) <= 60 else line[:57] + "...")
+
+
+def is_comment(row: list[str], delimiter: str) -> bool:
+    """Whether a row's line starts with "# ", or is just "#", as NumPy writes a header or footer."""
+    alone = row[:1] == ["#"] and (delimiter == SPACES or not any(row[1:]))
+    return alone or (bool(row) and row[0].startswith("# "))
 
 
 def uncommented(row: list[str], delimiter: str) -> list[str]:
