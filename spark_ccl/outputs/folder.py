@@ -19,6 +19,7 @@ from pathlib import Path
 
 from spark_ccl.errors import InputError
 from spark_ccl.inputs.columns.names import listed
+from spark_ccl.outputs.abandoned import marked_as_running, remove_abandoned
 from spark_ccl.storage.location import LocalLocation, Location, beside, swap_in
 from spark_ccl.storage.mounts import is_mount_point, renames_folders
 
@@ -57,7 +58,12 @@ def staged(output: Location, overwrite: bool, keeps_models: bool = False) -> Ite
             raise InputError(
                 f"--output {output} cannot be created: {error.strerror or error}. Choose another."
             ) from None
-        yield staging
+        if staging is output:
+            yield staging
+        else:
+            remove_abandoned(staging, _SUMMARY, superseded=False)
+            with marked_as_running(staging):
+                yield staging
     except BaseException:
         # A failure to tidy up must not hide the failure that caused it.
         with suppress(Exception):
@@ -80,6 +86,7 @@ def staged(output: Location, overwrite: bool, keeps_models: bool = False) -> Ite
             f"The job finished, but its results could not be moved to {output}: "
             f"{str(error).rstrip('.')}. Whatever did not arrive is in {staging}."
         ) from None
+    remove_abandoned(staging, _SUMMARY, superseded=True)
 
 
 def check_apart(output: str, checkpoint: str | None) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import re
 import time
@@ -113,7 +114,10 @@ def local_path(text: str) -> str | None:
 
 def beside(location: Location, role: str) -> Location:
     """A new hidden name in the same folder, from which a rename can put things in place."""
-    return location.parent / f".{location.name[:100]}.{role}-{uuid.uuid4().hex[:12]}"
+    name = location.name
+    if len(name) > 100:  # The digest keeps apart long names that start alike.
+        name = name[:90] + hashlib.sha256(os.fsencode(name)).hexdigest()[:10]
+    return location.parent / f".{name}.{role}-{uuid.uuid4().hex[:12]}"
 
 
 def swap_in(new: Location, target: Location) -> None:

@@ -11,11 +11,14 @@ from pathlib import Path
 
 
 @contextmanager
-def file_lock(path: Path) -> Iterator[None]:
-    """Wait for the lock and hold it. The file is created, and a holder that dies lets go."""
+def file_lock(path: Path, wait: bool = True) -> Iterator[None]:
+    """Wait for the lock and hold it. The file is created, and a holder that dies lets go.
+
+    Without ``wait``, a lock that is taken raises ``BlockingIOError``.
+    """
     file = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
     try:
-        with _held(file):
+        with _held(file, wait):
             yield
     finally:
         os.close(file)
@@ -25,13 +28,15 @@ if sys.platform == "win32":
     import msvcrt
 
     @contextmanager
-    def _held(file: int) -> Iterator[None]:
+    def _held(file: int, wait: bool) -> Iterator[None]:
         # Windows' own waiting mode sleeps a second at a time, and gives up after ten.
         while True:
             try:
                 msvcrt.locking(file, msvcrt.LK_NBLCK, 1)
                 break
             except PermissionError:
+                if not wait:
+                    raise BlockingIOError from None
                 time.sleep(0.01)
         try:
             yield
@@ -41,8 +46,9 @@ if sys.platform == "win32":
 else:
 
     @contextmanager
-    def _held(file: int) -> Iterator[None]:
+    def _held(file: int, wait: bool) -> Iterator[None]:
         import fcntl
 
-        fcntl.flock(file, fcntl.LOCK_EX)  # Closing the file releases it.
+        # Closing the file releases it.
+        fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
         yield
