@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Protocol
 
 from spark_ccl.storage.location import Location
+from spark_ccl.storage.mounts import CANNOT_RENAME
 
 
 class AtomicFile(Protocol):
@@ -28,6 +29,9 @@ class AtomicFile(Protocol):
 class LocalFile:
     """An atomic file on this machine. It writes from start to end and never seeks, as mounted
     object stores require.
+
+    The data goes to ``.partial``, which is then renamed. Where the mount cannot rename, it is
+    copied, and for that time a ``.copying`` file says that ``.partial`` is the one to read.
     """
 
     path: Path
@@ -40,18 +44,45 @@ class LocalFile:
         self._staged(b"").unlink()
 
     def read(self) -> bytes | None:
-        return self.path.read_bytes() if self.path.exists() else None
+        whole = self._partial if self._copying.exists() else self.path
+        return whole.read_bytes() if whole.exists() else None
 
     def write(self, data: bytes) -> None:
-        self._staged(data).replace(self.path)
+        staged = self._staged(data)
+        try:
+            staged.replace(self.path)
+        except OSError as error:
+            if error.errno not in CANNOT_RENAME:
+                raise
+            _write_anew(self._copying, b"")
+            self._finish_copying()
+
+    @property
+    def _partial(self) -> Path:
+        return self.path.with_suffix(".partial")
+
+    @property
+    def _copying(self) -> Path:
+        return self.path.with_suffix(".copying")
 
     def _staged(self, data: bytes) -> Path:
-        partial = self.path.with_suffix(".partial")
-        with open(partial, "wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        return partial
+        if self._copying.exists():
+            self._finish_copying()
+        _write_anew(self._partial, data)
+        return self._partial
+
+    def _finish_copying(self) -> None:
+        _write_anew(self.path, self._partial.read_bytes())
+        self._copying.unlink()
+        self._partial.unlink()
+
+
+def _write_anew(path: Path, data: bytes) -> None:
+    path.unlink(missing_ok=True)  # Some mounts refuse to write over a file.
+    with open(path, "wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 class RenamedFile:

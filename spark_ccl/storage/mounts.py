@@ -9,7 +9,7 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-_CANNOT_RENAME = {errno.EXDEV, errno.ENOSYS, errno.ENOTSUP, errno.EPERM, errno.EMFILE}
+CANNOT_RENAME = {errno.EXDEV, errno.ENOSYS, errno.ENOTSUP, errno.EPERM, errno.EMFILE}
 """The errors by which mounted object stores refuse a rename. gcsfuse gives EMFILE for a folder that
 is too large.
 """
@@ -52,7 +52,7 @@ def move(source: Path, target: Path) -> None:
         source.rename(target)
         return
     except OSError as error:
-        if error.errno not in _CANNOT_RENAME or is_mount_point(source) or target.exists():
+        if error.errno not in CANNOT_RENAME or is_mount_point(source) or target.exists():
             raise
     try:
         _copy(source, target)
