@@ -17,7 +17,7 @@ from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
 
 from spark_ccl.errors import InputError
 from spark_ccl.saved.folders import Contents, already_exists, damaged
-from spark_ccl.storage.connect import frame_of
+from spark_ccl.storage.connect import frame_of, writer_of
 
 _FORMATS = {"data": "parquet", "metadata": "text"}
 _CENTERS = pa.schema([("clusterIdx", pa.int32()), ("clusterCenter", pa.list_(pa.float64()))])
@@ -75,10 +75,19 @@ class ConnectFolder:
     def fill(
         self, contents: Contents, convert: Callable[[DataFrame], DataFrame] | None = None
     ) -> None:
+        data, count = f"{self.path}/data", 0
         for table in contents.tables:
             rows = frame_of(self.session, table.cast(_CENTERS), _CENTERS_DDL)
             rows = rows if convert is None else convert(rows)
-            rows.write.mode("append").parquet(f"{self.path}/data")
+            writer_of(rows, "append").parquet(data)
+            count += len(table)
+        # Checked before the metadata marks the folder as whole, and before a backup is dropped.
+        if count and (found := self.session.read.parquet(data).count()) != count:
+            raise OSError(
+                f"Could not save {self}: of {count:,} centers written, {found:,} are there. The "
+                "cluster's output committer may replace files where it should append. Save to "
+                "another file system, or use another committer."
+            )
         line = self.session.createDataFrame([(contents.metadata,)], "value string")
         line.coalesce(1).write.text(f"{self.path}/metadata", compression="none")
 

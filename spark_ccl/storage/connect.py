@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException, PySparkException
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
 
 _SCHEMA = "serial long, start long, data binary"
 _PIECE_BYTES = 1 << 20
@@ -32,6 +32,14 @@ def frame_of(session: SparkSession, table: pa.Table, schema: str) -> DataFrame:
         writer.write_table(table)
     data = sink.getvalue().to_pybytes()
     return session.range(0, 1, 1, 1).mapInArrow(lambda _: iter(pa.ipc.open_stream(data)), schema)
+
+
+def writer_of(frame: DataFrame, mode: str) -> DataFrameWriter:
+    """A writer on which "append" keeps the files that are there.
+
+    A cluster may have set S3A's staging committers to replace them, whatever the mode.
+    """
+    return frame.write.mode(mode).option("fs.s3a.committer.staging.conflict-mode", "append")
 
 
 class ConnectFile:
@@ -77,7 +85,7 @@ class ConnectFile:
         }
         with _explained("write", self):
             frame = frame_of(self._session, pa.table(columns), _SCHEMA)
-            frame.write.mode(mode).parquet(self._folder(serial))
+            writer_of(frame, mode).parquet(self._folder(serial))
 
     def _newest(self) -> int:
         if self._serial is None:
