@@ -11,6 +11,8 @@ That relies on Spark not checking that a string is UTF-8. This is the only modul
 
 from __future__ import annotations
 
+import re
+
 import pyarrow as pa
 from pyspark.errors import PySparkException, PythonException
 from pyspark.sql import DataFrame
@@ -22,6 +24,8 @@ from spark_ccl.storage.location import Location
 
 _LAST_BYTE = "1"
 """Every Parquet file ends in "PAR1"."""
+_FULL = re.compile(r"(?i)No space left on device|quota.{0,200}exceeded|not enough space")
+_STOPPED = re.compile(r"(?i)\bjob \d+ cancell?ed|_CANCELL?ED\b|SparkContext (was|has been) shut")
 
 
 def write_csv(lines: DataFrame, folder: Location) -> None:
@@ -47,8 +51,16 @@ def write_parquet(files: DataFrame, folder: Location) -> int | None:
         # Counting reads each file's footer, which would not survive a change of the bytes.
         return rows_in(session, folder, "parquet")
     except (PySparkException, Py4JError, pa.ArrowException, OSError) as error:
-        if isinstance(error, PythonException) or "PythonException" in str(error):
+        text = str(error)
+        if isinstance(error, PythonException) or "PythonException" in text:
             raise  # One of our own tasks failed, and would fail again.
+        if _STOPPED.search(text):
+            raise
+        if full := _FULL.search(text):
+            raise OSError(
+                f"The labelled rows could not be written: {full[0]}. Make room, choose another "
+                "--output, or write fewer columns with --keep."
+            ) from None
         folder.remove()
         return None
 
