@@ -49,11 +49,18 @@ class Bar:
         if self._closed.wait(delay):
             return
         try:
-            from tqdm import tqdm
+            from tqdm.std import TqdmDefaultWriteLock, tqdm
         except ImportError:
             # spark-submit can run the package from a folder, with nothing installed for it.
             return
-        with tqdm(
+
+        class Line(tqdm):
+            monitor_interval = 0  # Or tqdm starts a thread that outlives the bar.
+
+        # tqdm's usual lock is also one between processes. Making that fixes multiprocessing's start
+        # method, which the program could then no longer set.
+        Line.set_lock(TqdmDefaultWriteLock.th_lock)
+        with Line(
             desc=self.step.phase, bar_format="{desc}", leave=False, dynamic_ncols=True
         ) as bar:
             bar.start_t = self._started
