@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pyspark
 import pytest
 
 import spark_ccl
@@ -53,6 +54,13 @@ except ValueError as error:
     print(json.dumps(str(error)))
 """
 
+HALF_CORES = """
+spark = sessions.start("local-cluster", folder, {"spark.task.cpus": "0.5"})
+points = oracle.blobs(200, 4, 10)
+result = fits.run(spark, points, init=points[:5], max_iter=2, min_gain=0)
+np.save(folder / "centers", result.centers)
+"""
+
 
 @pytest.fixture(autouse=True)
 def once(spark_kind):
@@ -86,3 +94,13 @@ def test_two_shards_sums_of_2_mb_reach_a_driver_that_takes_3_mb(tmp_path):
     expected = oracle.lloyd(points[:, :1], seeds[:, :1], 2)
     np.testing.assert_allclose(np.load(tmp_path / "centers.npy"), expected * np.ones(500))
     assert "raise spark.driver.maxResultSize" in json.loads(done.stdout)
+
+
+def test_tasks_of_half_a_core_fit(tmp_path):
+    if tuple(map(int, pyspark.__version__.split(".")[:2])) < (4, 3):
+        pytest.skip("This Spark gives a task whole cores")
+    done = drive(HALF_CORES, tmp_path)
+    assert done.returncode == 0, (tmp_path / "log").read_text()[-3000:]
+    points = oracle.blobs(200, 4, 10)
+    expected = oracle.lloyd(points, points[:5], 2)
+    np.testing.assert_allclose(np.load(tmp_path / "centers.npy"), expected, atol=1e-11)

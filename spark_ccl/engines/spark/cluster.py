@@ -43,6 +43,7 @@ class Cluster:
         self._context = context_of(session)
         self.is_local = bool(self._context and re.match(r"local(\[|$)", str(self._context.master)))
         self.encrypts = encrypts(session)
+        self.speculates = self._setting("spark.speculation", "").lower() == "true"
 
     def cores(self) -> int:
         """The tasks that can run at once."""
@@ -165,7 +166,7 @@ class Cluster:
     def _configured_cores(self) -> int:
         """Executors that were asked for may not have registered yet."""
         asked = int(self._setting("spark.executor.instances", "0")) * self._executor_cores()
-        return max(asked // int(float(self._setting("spark.task.cpus", "1")) or 1), 2)
+        return max(int(asked / (float(self._setting("spark.task.cpus", "1")) or 1)), 2)
 
     def _size(self, name: str, unit: str) -> int | None:
         """A setting in bytes. ``unit`` is what Spark takes a bare number to count."""

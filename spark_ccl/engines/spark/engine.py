@@ -33,7 +33,7 @@ from spark_ccl.engines.spark.messages import TaskReport, blocks_for, check, iden
 from spark_ccl.engines.spark.pickling import dumps
 from spark_ccl.engines.spark.session import is_connect
 from spark_ccl.engines.spark.tasks import Batches, Call, PointColumns, RunStreamed
-from spark_ccl.errors import ClusteringWarning, InputError
+from spark_ccl.errors import ClusterError, ClusteringWarning, InputError
 from spark_ccl.kernels.compiler import machine_code
 from spark_ccl.shard.info import DataInfo, Fingerprint
 from spark_ccl.shard.operation import DivisibleWork, Operation, Reply, sum_replies
@@ -41,7 +41,7 @@ from spark_ccl.storage.atomic import AtomicFile, RenamedFile
 from spark_ccl.storage.connect import ConnectFile
 from spark_ccl.storage.hadoop import HadoopLocation
 
-_REINGESTS = 3
+_REINGESTS = _STREAMED_ATTEMPTS = 3
 _REGROUPED_VALUES, _ROWS_PER_CLUSTER = 1 << 19, 16
 """Regrouping takes two passes. It pays from this k x d on, if a task holds fewer rows than this of
 each cluster on average.
@@ -214,16 +214,21 @@ class SparkEngine:
         self, columns: PointColumns, operation: Operation[Reply], description: str
     ) -> list[TaskReport]:
         """Run the operation on the rows as Spark reads them, keeping nothing on the executors."""
+        self._cores = max(self._cores, self._cluster.cores())  # Executors may have joined.
         count = self._cluster.partitions(self._cores, self._values)
-        rows, reports = self._source.coalesce(count), None
+        rows = self._source.coalesce(count)
         blocks = blocks_for(operation.reply_bytes, count, self.limit.bytes)
         with sending(self._cluster.session, dumps(operation), count) as sent:
             task = RunStreamed(columns, Call(sent, blocks))
-            while reports is None:
+            for _ in range(_STREAMED_ATTEMPTS):
                 bodies = self._cluster.job(description, partial(collected, rows, task, blocks))
-                reports = put_together(bodies)
-        check(reports, columns.name)
-        return reports
+                if (reports := put_together(bodies)) is not None:
+                    check(reports, columns.name)
+                    return reports
+        raise ClusterError(
+            f"Spark lost part of the tasks' replies {_STREAMED_ATTEMPTS} times in a row. Look in "
+            "its log for executors that keep failing, and run the fit again."
+        )
 
     def _ingest(self, count: int, shuffled: bool) -> IngestedInput:
         source, columns = self._source.coalesce(count), self._columns

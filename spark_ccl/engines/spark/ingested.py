@@ -50,6 +50,7 @@ from spark_ccl.shard.operation import DivisibleWork, Operation
 _RERUNS = 2
 """A partition is rebuilt after its task has run on the wrong executor this many times in a row."""
 _ATTEMPTS = 12
+_LEAST_PATIENCE = 5.0
 _LEAST_VALUES = 1 << 17
 """A partition is not cut into parts with fewer values than this."""
 _LEAST_REGROUPED = 4
@@ -81,7 +82,7 @@ class IngestedInput:
                 raise
             raise CannotKeepShards("this platform does not allow caching") from error
         self.tokens: list[TaskReport] = []
-        self.seconds = 0.0
+        self.seconds = self._longest_job = 0.0
         self._places: dict[int, Executor] = {}
         """Where each partition was last seen."""
         self._parts: dict[int, int] = {}
@@ -237,8 +238,11 @@ class IngestedInput:
     def _run_once(
         self, call: Call, running: set[TaskId], teams: Teams, description: str
     ) -> list[TaskReport]:
-        task = RunOperation(call, self._parts, frozenset(running), teams)
+        patience = max(3 * self._longest_job, _LEAST_PATIENCE) if self._cluster.speculates else 0
+        task = RunOperation(call, self._parts, frozenset(running), teams, patience)
+        start = time.monotonic()
         reports = put_together(self._job(task, running, call.blocks, description)) or []
+        self._longest_job = max(self._longest_job, time.monotonic() - start)
         self._seen.update(report.executor for report in reports)
         check(reports, self._column)
         self._places.update((report.index, report.executor) for report in reports)

@@ -175,6 +175,10 @@ class RunOperation:
     wanted: frozenset[TaskId]
     """The tasks that are to run. Spark Connect starts the others too, and those do nothing."""
     teams: Teams
+    patience: float = 0.0
+    """Seconds that a second attempt on another executor waits before it says so. If it is a
+    speculative copy, its reply would count as success, and Spark would kill the real attempt.
+    """
 
     def __call__(self, token: bytes, part: int) -> list[Message]:
         stored: TaskReport = loads(token)
@@ -184,6 +188,8 @@ class RunOperation:
             return self.call.messages(replace(stored, part=part))
         report = TaskReport(stored.index, part, stored.executor)
         if stored.executor != Executor.here():
+            if (context := TaskContext.get()) and context.attemptNumber():
+                time.sleep(self.patience)
             return self.call.messages(replace(report, fault="away"))
         try:
             return self._run(report, stored.partition)
