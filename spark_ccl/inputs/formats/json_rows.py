@@ -248,8 +248,8 @@ def _is_column(cells: dict[str, Any]) -> bool:
 def _batches(rows: list[Any], schema: pa.Schema | None, file: str) -> Iterator[pa.RecordBatch]:
     rows = list(map(_as_object, rows))
     columns = len(set(chain.from_iterable(rows)))
-    limits.check_columns(columns, file)
     limits.check_filled(len(rows), columns, sum(map(len, rows)), file)
+    limits.check_columns(columns, file)
     for start in range(0, len(rows), _BATCH_ROWS):
         some = rows[start : start + _BATCH_ROWS]
         names = sorted({name for row in some for name in row}) if schema is None else schema.names
