@@ -237,3 +237,32 @@ def test_compiling_with_the_jit_disabled_names_the_switch(monkeypatch):
     monkeypatch.setattr("numba.config.DISABLE_JIT", 1)
     with pytest.raises(RuntimeError, match="NUMBA_DISABLE_JIT is set"):
         same(1)
+
+
+WITHOUT_EXECUTABLE_MEMORY = """
+import ctypes, json, os
+import numpy as np
+from spark_ccl.kernels.summing import row_squares
+from spark_ccl.shard.data.validation import from_array
+
+PR_SET_MDWE = 65
+flags = map(ctypes.c_ulong, (1, 0, 0, 0))
+if "FORBID" in os.environ and ctypes.CDLL(None).prctl(PR_SET_MDWE, *flags):
+    print("null")
+else:
+    try:
+        row_squares(from_array([[3.0, 4.0]]).packed, squares := np.empty(1))
+        print(squares[0])
+    except OSError as error:
+        print(json.dumps(str(error)))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux has PR_SET_MDWE")
+def test_stored_code_gives_an_error_where_executable_memory_is_forbidden(tmp_path):
+    assert run(WITHOUT_EXECUTABLE_MEMORY, ROOT, NUMBA_CACHE_DIR=tmp_path) == 25
+    said = run(WITHOUT_EXECUTABLE_MEMORY, ROOT, NUMBA_CACHE_DIR=tmp_path, FORBID=1)
+    if said is None:
+        pytest.skip("This Linux is too old for PR_SET_MDWE")
+    assert "executable memory" in said

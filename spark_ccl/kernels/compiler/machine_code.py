@@ -154,6 +154,8 @@ def target_machine(processor: Target) -> binding.TargetMachine:
 
 @cache
 def _engine() -> binding.ExecutionEngine:
+    # Where executable memory is forbidden, linking would succeed and the first call would crash.
+    binding.check_jit_execution()
     return binding.create_mcjit_compiler(binding.parse_assembly(""), target_machine(TARGET))
 
 
