@@ -139,7 +139,7 @@ def test_a_center_that_balancing_leaves_empty_is_put_on_a_row():
     seeds = np.vstack([points[:7], np.full(3, 1e3)])
     settings = Settings.of({"k": 8, "balance": 7.9})
     with fits.engine_for(None, points) as engine:
-        loop = Method.chosen(engine, settings, seeds).loop(engine, settings, seeds)
+        loop = Method.chosen(engine, settings, seeds).phases(engine, settings, seeds).loop
         balancer = Balancer(loop, settings, seeds, 1.0)
         list(balancer.steps(label=False))
     centers, prices, totals = balancer.result

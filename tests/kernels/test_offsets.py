@@ -5,12 +5,11 @@ import pytest
 
 from spark_ccl.shard.data.points import all_indices
 from spark_ccl.shard.data.validation import from_array
+from spark_ccl.shard.search.graph import Neighbours
 from spark_ccl.shard.search.ivf import InvertedFile
 from spark_ccl.shard.search.scanner import Scanner, new_lists
 from spark_ccl.shard.search.transform import Float32Transform
 from tests import oracle
-
-NO_FACTORS = np.empty((0, 2))
 
 
 def grouped(seed):
@@ -29,7 +28,7 @@ def grouped(seed):
 def lists_among(values, scanner, labels, graph):
     points, lists = from_array(values), new_lists(len(values), 16)
     lists.ids[:, 0] = labels
-    scanner.scan_by_graph(points, all_indices(points), lists, graph, NO_FACTORS, 16)
+    scanner.scan(points, Neighbours(graph).scan(scanner, points, all_indices(points), lists), lists)
     return lists
 
 

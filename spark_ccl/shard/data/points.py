@@ -17,6 +17,7 @@ from spark_ccl.kernels.layout import (
     Rows,
     SparseRows,
 )
+from spark_ccl.shard import threads
 from spark_ccl.shard.arrays import EMPTY, NARROWEST_FIRST, peak_of, read_only
 
 
