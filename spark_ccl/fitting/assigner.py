@@ -65,7 +65,7 @@ class Assigner:
     ) -> tuple[Centers, Lloyd, Transition]:
         """The fields of the next ``LabelPass``. Give the ``renewal`` of one that keeps lists."""
         motion = None
-        if self._listed is not None and renewal and not renewal.every:
+        if self._listed is not None and renewal and not renewal.every and self.algorithm.size:
             motion = self.motion(self._listed, centers, isinstance(renewal.scan, TriangleScan))
         transition = Transition(new_stamp(), self._stamp, motion)
         self._stamp, self._listed = transition.stamp, centers if renewal else None

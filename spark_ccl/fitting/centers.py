@@ -23,7 +23,7 @@ _FINEST = 1e-6
 
 def by_centers(work: Callable[[slice], T], centers: np.ndarray) -> list[T]:
     """Divide among threads some work that goes once over the centers, and one array like them."""
-    return threads.divided(work, len(centers), 2 * centers.shape[1] * threads.PER_VALUE)
+    return threads.divided(work, len(centers), 4 * centers.shape[1] * threads.PER_VALUE)
 
 
 def distances_between(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -73,7 +73,7 @@ def descend(
         if not outcome.precise:
             stalled, scatter = False, math.inf
         # Centers move furthest in the first round. A split finds the neighbours by itself.
-        if number == 1 or (number in (4, 10) and not may_relocate):
+        if number == done + 1 or (number in (4, 10) and not may_relocate):
             space.find_neighbours()
         sizes = np.maximum(weights * (info.rows / info.weight), _SMALLEST)
         factors = np.column_stack([sizes / (sizes + 1), sizes / (sizes - 1)]).astype(np.float32)

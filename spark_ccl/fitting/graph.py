@@ -72,9 +72,8 @@ class Graph(AllCenters):
         """``breadth`` multiplies the size of every ring."""
         self._engine, self._view, self.breadth = engine, transform, breadth
         self._every = np.arange(len(centers))
-        (self._scales,) = find_neighbours(
-            engine, Centers(centers, transform), centers, self._every, _UNDISCOUNTED, _scales
-        )
+        self._scales = np.zeros(len(centers), np.float32)
+        """Each update measures them for the next. So the first graph has no discounts."""
         self._unfinished = Moves.none()
         """A relocation that no round has followed yet."""
         self.ranked = np.empty((0, 0), np.int32)
@@ -88,13 +87,15 @@ class Graph(AllCenters):
         return self.ranked[leaving, 1]
 
     def update(self, centers: np.ndarray) -> None:
-        self._rank(centers, centers, Moves.none())
+        self._rank(centers, centers, Moves.none(), self._every)
 
     def follow(self, old: np.ndarray, new: np.ndarray, moves: Moves) -> None:
         # The points that a spare left behind still have its label, and need the centers near its
         # old place. So its row lists those for one round.
         self._scales[moves.spares] = self._scales[moves.parents]
-        self._rank(old, new, moves)
+        # Only the centers around the changes can have gained or lost a likely neighbour.
+        around = self.ranked[np.concatenate(moves), : NEIGHBOURS_PER_ROUND * self.breadth]
+        self._rank(old, new, moves, np.flatnonzero(np.bincount(around.ravel())))
 
     def after_round(self) -> None:
         (spares, parents), self._unfinished = self._unfinished, Moves.none()
@@ -114,8 +115,10 @@ class Graph(AllCenters):
             start += len(places)
         return self.ranked.take(np.concatenate(columns), axis=1)
 
-    def _rank(self, places: np.ndarray, centers: np.ndarray, moves: Moves) -> None:
-        """Find the ``centers`` that are the neighbours of each of ``places``.
+    def _rank(
+        self, places: np.ndarray, centers: np.ndarray, moves: Moves, rows: np.ndarray
+    ) -> None:
+        """Find the ``centers`` that are the neighbours of these ``rows`` of ``places``.
 
         Row j begins with center j itself, unless j is a spare.
         """
@@ -126,13 +129,14 @@ class Graph(AllCenters):
         priced = Centers(centers, self._view, prices.astype(np.float64) / self._view.scale**2)
         self._unfinished, digest = moves, _GraphRows(prices, np.ones(len(centers), bool))
         digest.unmoved[moves.spares] = False
-        self.ranked, self._scales = find_neighbours(
-            self._engine, priced, places, self._every, NEIGHBOURS_KEPT * self.breadth, digest
+        count = NEIGHBOURS_KEPT * self.breadth
+        ranked, self._scales[rows] = find_neighbours(
+            self._engine, priced, places, rows, count, digest
         )
-
-
-def _scales(rows: np.ndarray, lists: Lists) -> tuple[np.ndarray]:
-    return (lists.lower[:, -1] ** 2,)
+        if len(rows) < len(centers):
+            self.ranked[rows] = ranked
+        else:
+            self.ranked = ranked
 
 
 @dataclass(frozen=True, eq=False)

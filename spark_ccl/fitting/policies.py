@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -203,6 +204,10 @@ class OnGraph(Policy):
         self._graph, self._cost = graph, math.inf
         self._was_exact = False
         self._worth_checking = self._info.rows > _LARGE_CLUSTER * self._k
+
+    def first(self, centers: np.ndarray) -> Renewal:
+        # A center that has jumped is in none of the lists around its new place.
+        return replace(self.next(centers), every=True)
 
     def next(self, centers: np.ndarray) -> Renewal:
         if self._rounds >= 16 and self._rounds & (self._rounds - 1) == 0:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from ctypes import addressof, c_char
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -29,8 +30,7 @@ def aligned(
     """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = (np.zeros if filled else np.empty)(size + CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, raw, -addressof(c_char.from_buffer(raw.data)) % CACHE_LINE)
 
 
 def rounded_up(count: int, step: int) -> int:
@@ -44,8 +44,10 @@ def read_only(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
     input read-only means that one version serves, whether or not the array is mapped from a file.
     """
     view = np.asarray(array, dtype, "C")
-    view = view.view() if view.flags.aligned else view.copy()
-    view.flags.writeable = False
+    flags = view.flags
+    if flags.writeable or not flags.aligned:
+        view = view.view() if flags.aligned else view.copy()
+        view.setflags(write=False)
     return view
 
 

@@ -22,11 +22,11 @@ PER_VALUE, PER_PRODUCT = 0.5, 0.02
 """Rough nanoseconds, by which callers size their work: for a value that comes from memory, and for
 a multiply-add of a matrix product.
 """
-_SHORTEST, _LONGEST = 4e5, 4e7
+_SHORTEST, _LONGEST = 2.5e5, 4e7
 """The nanoseconds of a part. A shorter one is not worth waking a thread for, and Ctrl-C has to wait
 for a longer one.
 """
-_PARTS_PER_THREAD = 3
+_PARTS_PER_THREAD, _MOST_FIXED = 3, 64
 
 
 class _Crew:
@@ -65,12 +65,11 @@ def parts(count: int, nanoseconds: float, least: int = 1, fixed: bool = False) -
     Floating-point sums over runs need them ``fixed``: the same for any number of threads.
     """
     most = min(int(count * nanoseconds / _SHORTEST), count // least)
-    if most > 1 and not fixed:
-        threads = crew.size if (crew := _crew.get()) else 1
-        wanted = _PARTS_PER_THREAD * threads if threads > 1 else 1
-        most = min(most, max(wanted, math.ceil(count * nanoseconds / _LONGEST)))
     if most < 2:
         return [slice(0, count)]
+    threads = crew.size if (crew := _crew.get()) else 1
+    wanted = _MOST_FIXED if fixed else _PARTS_PER_THREAD * threads if threads > 1 else 1
+    most = min(most, max(wanted, math.ceil(count * nanoseconds / _LONGEST)))
     return [slice(count * at // most, count * (at + 1) // most) for at in range(most)]
 
 
@@ -78,6 +77,8 @@ def divided(
     work: Callable[[slice], T], count: int, nanoseconds: float, least: int = 1, fixed: bool = False
 ) -> list[T]:
     """The results of ``work`` on each of the ``parts``, in order."""
+    if count * nanoseconds < 2 * _SHORTEST:
+        return [work(slice(0, count))]
     return each(work, parts(count, nanoseconds, least, fixed))
 
 

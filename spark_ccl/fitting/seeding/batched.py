@@ -7,22 +7,18 @@ close together. The descent that follows relocates those.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from spark_ccl.engines.engine import Engine
 from spark_ccl.fitting.drawing import draw
-from spark_ccl.fitting.ivf import inverted_file
 from spark_ccl.fitting.results import Progress, Step
+from spark_ccl.fitting.seeding.candidates import POOL, Candidates
 from spark_ccl.fitting.seeding.missed_groups import MissedGroupCheck
 from spark_ccl.fitting.seeding.plusplus import plus_plus
 from spark_ccl.shard.operations.sampling import SamplingWeights
-from spark_ccl.shard.search.transform import Float32Transform
 
 _FRACTIONS = (0.4, 0.7, 1.0)
 """The fraction of the seeds that have been drawn after each batch."""
-_POOL = 64
 
 
 def batched(
@@ -33,10 +29,10 @@ def batched(
     missed: MissedGroupCheck,
 ) -> np.ndarray:
     info, sampling = engine.info, SamplingWeights(flat=1.0)
-    if info.sparse or k <= 2 * _POOL:
+    if info.sparse or k <= 2 * POOL:
         return plus_plus(engine, k, random, progress)
     batches: list[np.ndarray] = []
-    taken = np.empty(0, np.uint64)
+    candidates, taken = Candidates(engine, random, rough=True), np.empty(0, np.uint64)
     for fraction in _FRACTIONS:
         progress(Step("seeding", len(taken), k))
         wanted = round(fraction * k) - len(taken)
@@ -51,11 +47,7 @@ def batched(
         batches.append(drawn.points.dense_rows(new))
         taken = np.concatenate([taken, drawn.hashes[new]])
         if fraction < 1:
-            ivf = inverted_file(
-                batches[-1], Float32Transform.around(batches[-1], info.peak, False), _POOL
-            )
-            sampling = missed.sampling(
-                sampling.seed_set.plus(replace(drawn.points.take(new), peak=info.peak), ivf)
-            )
+            candidates.add(drawn.points.take(new))
+            sampling = missed.sampling(candidates.seed_set)
     # A few heavy or far points can take most of the draws. The rest are then drawn exactly.
     return plus_plus(engine, k, random, progress, np.concatenate(batches))

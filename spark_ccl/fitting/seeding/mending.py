@@ -10,15 +10,11 @@ from __future__ import annotations
 import numpy as np
 
 from spark_ccl.engines.engine import Engine
-from spark_ccl.fitting.drawing import draw
 from spark_ccl.fitting.plan import MAX_CENTER_VALUES
 from spark_ccl.fitting.results import Progress, Step
-from spark_ccl.fitting.seeding.merging import Cells, merged_down
+from spark_ccl.fitting.seeding.candidates import Candidates
 from spark_ccl.fitting.seeding.missed_groups import MissedGroupCheck
-from spark_ccl.fitting.seeding.polishing import polished
-from spark_ccl.shard.data.points import as_points
-from spark_ccl.shard.operations.sampling import SamplingWeights, SeedSet
-from spark_ccl.shard.search.exact import unit_rows
+from spark_ccl.shard.operations.sampling import SamplingWeights
 
 _WORTHWHILE = 0.01
 """The fraction of the cost that a step must gain for another to follow."""
@@ -34,6 +30,7 @@ def mended(
     seeds: np.ndarray,
     cosine: bool,
     far: float,
+    rough: bool,
     random: np.random.Generator,
     progress: Progress,
 ) -> np.ndarray:
@@ -46,22 +43,18 @@ def mended(
     )
     while wanted > 0:
         progress(Step("seeding", k, None))
-        seed_set = SeedSet().plus(as_points(seeds).in_layout(info.sparse))
-        drawn = draw(
-            engine, SamplingWeights(seed_set, far=far, far_factor=_FAR_FACTOR), wanted, random
-        )
-        if drawn is None:
+        candidates = Candidates(engine, random, seeds, rough)
+        sampling = SamplingWeights(candidates.seed_set, far=far, far_factor=_FAR_FACTOR)
+        if not (drawn := candidates.draw(sampling, wanted)):
             break
-        cells = Cells.of(engine, seed_set.plus(drawn.points), cosine=False)
-        sum_replies, added = merged_down(engine, cells.means, cells.weights, k)
-        sum_replies, added = polished(cells, sum_replies, added, int(random.integers(1 << 31)))
+        merged = candidates.merged(k, cosine, polish=True)
         seeds_cost = drawn.total - (_FAR_FACTOR - 1) * drawn.far_cost
-        before, cost = min(cost, seeds_cost), cells.scatter + added
+        before, cost = min(cost, seeds_cost), merged.cost
         if cost < before:
-            seeds = unit_rows(sum_replies) if cosine else sum_replies
+            seeds = merged.seeds
         missed = MissedGroupCheck(info)
         missed.observe(k, seeds_cost)
-        missed.observe(len(cells.means), cells.cost, drawn.far_cost)
+        missed.observe(len(candidates.seed_set), merged.unmerged_cost, drawn.far_cost)
         if not (cost < (1 - _WORTHWHILE) * before and missed.may_have_missed):
             break
         far = missed.far

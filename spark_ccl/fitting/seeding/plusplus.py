@@ -40,7 +40,7 @@ def plus_plus(
         if drawn is None:
             break
         batches.append(_accepted(drawn, k - have, random))
-    return np.concatenate(batches)
+    return np.concatenate(batches) if len(batches) > 1 else batches[0]
 
 
 def refilled(

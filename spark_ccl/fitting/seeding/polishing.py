@@ -1,35 +1,40 @@
 """Improving a few seeds on the driver, by clustering the candidates' cells in the points' place.
 
 With a small k, one misplaced center is several percent of the cost, and merging is greedy. There
-are then so few cells that ``refine`` on them takes milliseconds, and no pass over the points.
+are then so few cells that a local search on them takes a millisecond, and no pass over the points.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from spark_ccl.engines.local import LocalEngine
-from spark_ccl.fitting.method import Method
-from spark_ccl.fitting.refine import refine
-from spark_ccl.fitting.seeding.merging import Cells
-from spark_ccl.settings import Settings
-from spark_ccl.shard.data.points import as_points, assembled
+from spark_ccl.kernels.layout import PackedRows
+from spark_ccl.kernels.swapping import Search, improve
+from spark_ccl.shard.data.points import as_points
+from spark_ccl.shard.search.scanner import plain_codebook
 
 _MOST_VALUES = 1 << 17
 _MOST_SEEDS = 32
+_MOST_TRIALS, _PATIENCE = 200, 20
 
 
-def polished(cells: Cells, seeds: np.ndarray, added: float, seed: int) -> tuple[np.ndarray, float]:
-    """Better seeds for the cells, and the cost that they add to the cells' own scatter.
+def polished(
+    means: np.ndarray,
+    weights: np.ndarray,
+    seeds: np.ndarray,
+    cost: float,
+    random: np.random.Generator,
+) -> tuple[np.ndarray, float]:
+    """Better seeds for these weighted means, and their cost. ``cost`` is the given seeds'."""
+    m, k, rows = len(means), len(seeds), as_points(means).packed
+    if not 1 < k <= _MOST_SEEDS or means.size > _MOST_VALUES or not cost > 0:
+        return seeds, cost
+    assert isinstance(rows, PackedRows)
 
-    ``added`` is that cost for the given ``seeds``.
-    """
-    if len(seeds) > _MOST_SEEDS or cells.means.size > _MOST_VALUES or not added > 0:
-        return seeds, added
-    plain = as_points(cells.means)
-    points = assembled(plain.rows, cells.weights, plain.dimensions, plain.peak)
-    settings = Settings(k=len(seeds), ccl="exact", seed=seed)
-    with LocalEngine(points, shards=1) as engine:
-        loop = Method.chosen(engine, settings, seeds).phases(engine, settings, seeds).loop
-        *_, (seeds, last) = refine(loop, settings, seeds, added, [])
-    return seeds, last.cost
+    def search(centers: np.ndarray) -> Search:
+        scratch = np.zeros(m, np.int64), np.empty((m, k)), np.empty_like(centers), np.empty(k)
+        codebook = plain_codebook(centers, sparse=False)
+        return Search(rows, weights, codebook, centers, *scratch, np.ones(k, bool))
+
+    best = search(seeds.copy())
+    return best.centers, improve(best, search(seeds.copy()), random.random(_MOST_TRIALS), _PATIENCE)

@@ -1,6 +1,7 @@
 """The IVF scan: measure the points of each cell against that cell's pool of centers alone.
 
-It is approximate, and gives points their first label. See ``shard.search.ivf``.
+It gives points their first label: see ``shard.search.ivf``. With one cell and no tolerance it is
+exact, and the quickest way to the nearest of a few centers.
 """
 
 from __future__ import annotations
@@ -14,9 +15,6 @@ from spark_ccl.kernels.arithmetic.rows import squared_distance
 from spark_ccl.kernels.arithmetic.simd import LANES
 from spark_ccl.kernels.compiler.decorators import index, inline, kernel_with_dot_products
 from spark_ccl.kernels.layout import INFINITY, Codebook, PackedRows
-
-_TOLERANCE = 0.02
-"""Float64 decides where rounding could add this fraction to a point's squared distance."""
 
 
 @inline
@@ -47,14 +45,16 @@ def scan_by_ivf(
     pool_starts: np.ndarray,
     origins: np.ndarray,
     codebook: Codebook,
+    tolerance: float,
     scratch: OffsetScratch,
     scores: np.ndarray,
     labels: np.ndarray,
 ) -> None:
     """Label each of ``ordered``, points sorted by cell, with the nearest center of its cell's pool.
 
-    A center that is further by less than _TOLERANCE may be chosen instead. ``origins`` has the
-    image of each cell's mean. ``scores`` is (largest pool + 2, LANES) working memory.
+    Float64 decides where rounding could add the fraction ``tolerance`` to the squared distance.
+    ``origins`` has the image of each cell's mean. ``scores`` is (largest pool + 2, LANES)
+    working memory.
     """
     d, spare = rows.dimensions, len(scores) - 2
     for cell in range(len(origins)):
@@ -88,8 +88,10 @@ def scan_by_ivf(
             )
             error = simd.multiply_add(image_error, simd.add(distance, image_error), error)
             bar = simd.multiply_add(error, simd.splat(2.5), first)
-            close = simd.at_most(bar, simd.multiply(first, simd.splat(1.0 + _TOLERANCE)))
-            sure = close | simd.at_most(bar, second)
+            close = simd.at_most(bar, simd.multiply(first, simd.splat(1.0 + tolerance)))
+            sure = close * (tolerance > 0.0) | ~simd.at_most(second, bar) & simd.at_most(
+                bar, second
+            )
             simd.store(scores, spare * LANES, winner)
             simd.store(scores, (spare + 1) * LANES, bar)
             for t in range(len(group)):

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -26,7 +27,7 @@ from spark_ccl.shard.search.exact import NearestCenters
 from spark_ccl.shard.search.ivf import InvertedFile
 from spark_ccl.shard.search.scanner import Scanner, plain_codebook
 from spark_ccl.shard.search.transform import Float32Transform
-from spark_ccl.shard.shard import Shard
+from spark_ccl.shard.shard import Shard, State
 
 _DENSE_VALUES = 1 << 24
 """Seeds are made dense in parts of at most this many values."""
@@ -74,10 +75,18 @@ class SeedSet:
         first = len(SeedSet(self.batches[:done]))
         for batch in self.batches[done:]:
             for count, labels, found in _searches(batch, shard.points):
-                picking.keep_nearer(read_only(labels), read_only(found), first, owners, squared)
+                keep = partial(_keep_nearer, read_only(labels), read_only(found), first, state)
+                threads.divided(keep, n, 3)
                 first += count
         state.commit(stamps[-1])
         return owners, squared
+
+
+def _keep_nearer(
+    labels: np.ndarray, found: np.ndarray, first: int, state: State, part: slice
+) -> None:
+    own = state["owners"][part], state["squared"][part]
+    picking.keep_nearer(labels[part], found[part], first, *own)
 
 
 def _searches(batch: SeedBatch, points: Points) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:

@@ -40,7 +40,7 @@ class _OnLists(LabelPass[Reply]):
         if not known:
             scanned = self.algorithm.start(work, self.renewal)
         else:
-            if self.transition.motion is None:
+            if self.transition.motion is None and work.size:
                 threads.divided(lambda part: np.copyto(ids[part, 0], labels[part]), len(ids), 10)
             scanned = self.algorithm.advance(work, self.renewal, self.transition.motion)
         moved = threads.divided(

@@ -36,10 +36,17 @@ class FullScan:
     min_list_size: ClassVar[int] = 0
 
     def first(self, work: ShardRound) -> None:
-        work.distances += work.scanner.scan(work.points, all_indices(work.points), work.lists)
+        FullScan().again(work, all_indices(work.points))
 
     def again(self, work: ShardRound, stale: np.ndarray) -> None:
-        work.distances += work.scanner.scan(work.points, stale, work.lists)
+        if work.size:
+            work.scanner.scan(work.points, stale, work.lists)
+        else:
+            whole = len(stale) == len(work.points)
+            work.lists.ids[slice(None) if whole else stale, 0] = work.scanner.labels(
+                work.points, stale
+            )
+        work.distances += len(stale) * work.scanner.k
 
 
 @dataclass(frozen=True)

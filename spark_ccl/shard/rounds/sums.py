@@ -135,10 +135,13 @@ def sum_changes(
     if k * d <= _CACHED_VALUES:
         # Threads take runs of points, and each run has sums of its own.
         every = np.arange(k, dtype=np.int32)
-        found = threads.divided(
+        sums, *others = threads.divided(
             lambda part: added(part, every, zero_sums(k, d)), len(moves), each, 16 * k, fixed=True
         )
-        return SumChanges(k, tuple(_Part(every, sums) for sums in found))._joined()
+        for other in others:
+            for total, more in zip(sums, other, strict=True):
+                total += more
+        return SumChanges(k, (_Part(every, sums),))
     # Threads take clusters, so each sum is written by one thread, in the order of the points.
     order, starts = by_cluster(order, moves, k)
     present = starts[1:] > starts[:-1]

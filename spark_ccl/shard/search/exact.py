@@ -71,7 +71,12 @@ class ExactSearch:
         self, points: Points, rows: int, wanted: int, guessed: bool
     ) -> QuantizedSearch | None:
         scanner, kind = self.scanner, (wanted, guessed)
-        if scanner.sparse or wanted > MOST_WANTED or not rows:
+        if (
+            scanner.sparse
+            or wanted > MOST_WANTED
+            or not rows
+            or (wanted == 1 and scanner.is_one_pool)
+        ):
             return None
         with self._lock:
             self._rows += rows
@@ -85,12 +90,14 @@ class ExactSearch:
     def _scanned(
         self, points: Points, which: np.ndarray, wanted: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        scanner, lists = self.scanner, new_lists(len(points), wanted)
+        scanner = self.scanner
+        if wanted == 1:
+            labels = scanner.labels(points, which).reshape(-1, 1)
+            return labels, scanner.measure_each(points, which, labels)
+        lists = new_lists(len(points), wanted)
         scanner.scan(points, which, lists, strict=True)
         labels = lists.ids[which]
         squared = scanner.measure_each(points, which, labels)
-        if wanted == 1:
-            return labels, squared
         prices = scanner.codebook.prices
         order = np.lexsort((labels, squared + prices[labels] if len(prices) else squared))
         return np.take_along_axis(labels, order, 1), np.take_along_axis(squared, order, 1)

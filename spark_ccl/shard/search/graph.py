@@ -19,6 +19,8 @@ from spark_ccl.shard.arrays import EMPTY, aligned, read_only
 from spark_ccl.shard.data.points import Points
 from spark_ccl.shard.search.scanner import Scanner, by_cluster, new_lists
 
+_LOADING = 24
+"""Loading a cluster's neighbours takes about as long as measuring this many of its points."""
 _NO_CHOICES = Choices(np.empty(0, np.int32), np.empty(0, np.float32))
 
 
@@ -50,8 +52,14 @@ class Neighbours:
         filled = np.flatnonzero(np.diff(starts))
         turns, starts = turns[filled], np.append(starts[filled], len(which))
 
-        def scan(part: slice) -> np.ndarray:
+        # The work up to each cluster, in points.
+        before = starts + _LOADING * np.arange(len(starts))
+
+        def scan(share: slice) -> np.ndarray:
+            part = slice(*np.interp([share.start, share.stop], before, starts).astype(int))
             first, stop = starts.searchsorted([part.start + 1, part.stop]) - (1, 0)
+            if part.start == part.stop:
+                return ordered[:0]
             own = starts[first : stop + 1].clip(part.start, part.stop)
             ranking = RankScratch(
                 factors=aligned((count,)),
@@ -70,4 +78,4 @@ class Neighbours:
             ]
 
         each = 50 + count * scanner.d * threads.PER_PRODUCT
-        return np.concatenate(threads.divided(scan, len(which), each)) if len(which) else which
+        return np.concatenate(threads.divided(scan, int(before[-1]), each)) if len(which) else which

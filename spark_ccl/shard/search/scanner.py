@@ -1,4 +1,4 @@
-"""The exact scans, which make candidate lists: full, and by the triangle inequality.
+"""The scans: full and by the triangle inequality, which make lists, and by pools, for labels.
 
 A ``Scanner`` holds one set of centers in the forms that kernels read. It divides each call among
 threads, and allocates their working memory.
@@ -7,8 +7,8 @@ threads, and allocates their working memory.
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import pairwise
-from typing import TypeVar
+from itertools import accumulate, pairwise
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,8 +17,8 @@ from spark_ccl.kernels.arithmetic.lane_product import STREAMS, STRIP_ROWS
 from spark_ccl.kernels.arithmetic.offset_product import PER_WORD, OffsetScratch
 from spark_ccl.kernels.arithmetic.panel_product import STRIP
 from spark_ccl.kernels.arithmetic.simd import HAS_PAIRS, LANES, PANEL
-from spark_ccl.kernels.layout import BLOCK, Codebook, Lists, Panels, Scratch
-from spark_ccl.kernels.search import full_scan, triangle_scan
+from spark_ccl.kernels.layout import BLOCK, Codebook, Lists, PackedRows, Panels, Scratch
+from spark_ccl.kernels.search import full_scan, ivf_scan, triangle_scan
 from spark_ccl.shard import threads
 from spark_ccl.shard.arrays import CACHE_BYTES, EMPTY, aligned, read_only, rounded_up
 from spark_ccl.shard.cache import CenterCache
@@ -27,6 +27,16 @@ from spark_ccl.shard.search.transform import Float32Transform
 from spark_ccl.shard.threads import PER_PRODUCT, PER_VALUE
 
 T = TypeVar("T")
+FEW_CENTERS = 128
+"""Up to this many centers, labels alone are found sooner as one pool than by a full scan."""
+
+
+class Cells(NamedTuple):
+    """See ``kernels.search.ivf_scan``."""
+
+    starts: np.ndarray
+    pools: tuple[np.ndarray, ...]
+    origins: np.ndarray
 
 
 def new_lists(n: int, size: int) -> Lists:
@@ -42,7 +52,7 @@ def by_cluster(
 
     ``turns`` (k,) int32 puts the clusters in another order, which the starts then follow too.
     """
-    parts = threads.parts(len(which), 2, least=4 * k)
+    parts = threads.parts(len(which), 3, least=2 * k)
     counts, numbers = np.zeros((len(parts), k), np.int32), range(len(parts))
     starts, ordered = np.empty(k + 1, np.int64), np.empty_like(which)
     threads.each(lambda at: sorting.count_by_center(which[parts[at]], ids, counts[at]), numbers)
@@ -96,7 +106,7 @@ class Scanner:
         self._by_centers(self._square if sparse else self._make_images)
 
     def _by_centers(self, work: Callable[[slice], T]) -> list[T]:
-        return threads.divided(work, self.k, 2 * self.d * PER_VALUE)
+        return threads.divided(work, self.k, 4 * self.d * PER_VALUE)
 
     def _square(self, part: slice) -> None:
         summing.square_lengths(self.codebook.centers[part], self.codebook.squares[part])
@@ -216,15 +226,48 @@ class Scanner:
 
     def labels(self, points: Points, which: np.ndarray) -> np.ndarray:
         """The nearest center of each of the points ``which``."""
-        lists = new_lists(len(points), 1)
-        self.scan(points, which, lists)
-        return lists.ids[:, 0].take(which)
+        if self.is_one_pool:
+            labels = self.label_by_pools(points, which, 0.0)
+        else:
+            lists = new_lists(len(points), 1)
+            self.scan(points, which, lists)
+            labels = lists.ids[:, 0]
+        return labels.take(which)
+
+    @property
+    def is_one_pool(self) -> bool:
+        return self.k <= FEW_CENTERS and not (self.sparse or len(self.codebook.prices))
+
+    def label_by_pools(
+        self, points: Points, ordered: np.ndarray, tolerance: float, cells: Cells | None = None
+    ) -> np.ndarray:
+        """(n,) labels, of the points ``ordered`` alone. By default all centers are one pool."""
+        if cells is None:
+            pools = (np.arange(self.k, dtype=np.int32),)
+            cells = Cells(np.array([0, len(ordered)]), pools, np.zeros((1, self.width), np.float32))
+        labels, rows, sizes = (
+            np.empty(len(points), np.int32),
+            points.packed,
+            [*map(len, cells.pools)],
+        )
+        assert isinstance(rows, PackedRows)
+        joined = np.concatenate(cells.pools), np.array([0, *accumulate(sizes)]), cells.origins
+
+        def scan(part: slice) -> None:
+            starts = np.minimum(np.maximum(cells.starts, part.start), part.stop)
+            scratch = self.new_offset_scratch(max(sizes))
+            scores = aligned((len(scratch.norms) + 2, LANES))
+            given = rows, ordered, starts, *joined, self.codebook, tolerance
+            ivf_scan.scan_by_ivf(*given, scratch, scores, labels)
+
+        each = 10 + (20 + sum(sizes) / len(sizes)) * self.width * PER_PRODUCT
+        threads.divided(scan, len(ordered), each, least=max(sizes))
+        return labels
 
     def nearest(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """Each point's nearest center, and its true squared distance."""
-        lists = new_lists(len(points), 1)
-        self.scan(points, all_indices(points), lists)
-        return lists.ids[:, 0], self.measure(points, lists.ids)
+        labels = self.labels(points, all_indices(points))
+        return labels, self.measure(points, labels.reshape(-1, 1))
 
     @property
     def _height(self) -> int:

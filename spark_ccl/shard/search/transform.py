@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class Float32Transform:
         use_int16 = _suits_16_bits(read_only(centers, np.float64), shift)
         return cls(shift, 2.0 ** min(power, 400), use_int16, clamps=clamps)
 
-    @property
+    @cached_property
     def origin(self) -> np.ndarray:
         """See ``Codebook.origin``."""
         exact = -self.shift * self.scale
