@@ -15,6 +15,7 @@ from spark_ccl.fitting.choice import choose
 from spark_ccl.fitting.fit import fit
 from spark_ccl.fitting.results import Choice
 from spark_ccl.fitting.update import ModelUpdate
+from spark_ccl.inputs.files.changes import bus_errors_explained
 from spark_ccl.inputs.preparing.dataset import Dataset, dataset_for_fit, dataset_for_model
 from spark_ccl.inputs.starting_centers import model_behind, read_saved_model, read_starting_centers
 from spark_ccl.inputs.table import Loader
@@ -28,7 +29,7 @@ from spark_ccl.storage.location import is_uri
 
 def run(request: Request, loader: Loader, console: Console, started: float) -> None:
     command = {"cluster": cluster, "predict": predict, "update": update}[request.command]
-    with limited(request.threads), closing(console):
+    with limited(request.threads), closing(console), bus_errors_explained(request.source.name):
         command(request, loader, console, started)
 
 
