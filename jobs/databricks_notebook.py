@@ -1,7 +1,7 @@
 # Databricks notebook source
 # MAGIC %md
 # MAGIC # k-means with spark-ccl
-# MAGIC Clusters a table, plots the result and writes each row with its cluster to another table.
+# MAGIC Clusters a table, shows the report and writes each row with its cluster to another table.
 # MAGIC It uses only DataFrames, so it needs no SparkContext.
 # MAGIC
 # MAGIC Upload the wheel to a volume, run the next cell, fill in the widgets, then run all.
@@ -14,6 +14,10 @@ dbutils.widgets.text(
 )
 dbutils.widgets.text("input_table", "", "Input table (empty: generate data)")
 dbutils.widgets.text("columns", "features", "An array or vector column, or numeric ones: a, b")
+dbutils.widgets.text("categorical", "", "Columns such as gender or region")
+dbutils.widgets.text("log", "", "Columns to cluster by their logarithms")
+dbutils.widgets.dropdown("standardize", "no", ["no", "yes"], "Give each column the same say")
+dbutils.widgets.dropdown("missing", "error", ["error", "drop", "mean"], "On an empty cell")
 dbutils.widgets.text("k", "100", "Clusters")
 dbutils.widgets.text("output_table", "spark_ccl_clusters", "Output table")
 dbutils.widgets.dropdown("overwrite", "no", ["no", "yes"], "Replace the output table")
@@ -30,10 +34,7 @@ dbutils.library.restartPython()
 
 # COMMAND ----------
 
-import matplotlib.pyplot as plt
-import numpy as np
 from pyspark.sql import functions as F
-from pyspark.sql.types import NumericType
 
 from spark_ccl import KMeans
 
@@ -53,25 +54,17 @@ if not overwrite and spark.catalog.tableExists(output_table):
 
 # COMMAND ----------
 
+
+def names(widget):
+    return [name.strip() for name in dbutils.widgets.get(widget).split(",") if name.strip()]
+
+
 if input_table:
-    table = spark.table(input_table)
-    columns = [name.strip() for name in dbutils.widgets.get("columns").split(",")]
+    table, columns = spark.table(input_table), names("columns")
 else:
     blob = F.col("id") % 100
     axes = [F.abs(F.hash(blob, F.lit(axis)) % 100) + F.randn(axis) for axis in range(8)]
-    table = spark.range(100_000).withColumn("features", F.array(*axes))
-    columns = ["features"]
-
-for name in columns:
-    if name not in table.columns:
-        raise ValueError(f"There is no column {name!r}. Set columns from: {table.columns}.")
-    if len(columns) > 1 and not isinstance(table.schema[name].dataType, NumericType):
-        raise ValueError(f"Column {name!r} is not numeric. Take it out of the columns widget.")
-
-point = table[f"`{columns[0]}`"]
-if isinstance(table.schema[columns[0]].dataType, NumericType):
-    point = F.array(*(table[f"`{name}`"].cast("double") for name in columns))
-points = table.withColumn("_point", point)
+    table, columns = spark.range(100_000).withColumn("features", F.array(*axes)), ["features"]
 
 # COMMAND ----------
 
@@ -80,28 +73,28 @@ points = table.withColumn("_point", point)
 
 # COMMAND ----------
 
-model = KMeans(k=k, seed=1, featuresCol="_point", distanceCol="distance").fit(points)
-summary = model.summary
-print(f"{sum(summary.clusterSizes):,} rows, {summary.numIter} rounds")
-print(f"cost {summary.trainingCost:.6g}")
+model = KMeans(
+    k=k,
+    seed=1,
+    inputCols=columns,
+    categoricalCols=names("categorical"),
+    logCols=names("log"),
+    standardize=dbutils.widgets.get("standardize") == "yes",
+    missing=dbutils.widgets.get("missing"),
+    distanceCol="distance",
+).fit(table)
+display(model.centersDF())
 
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC ## Plot
+# MAGIC ## Read the clusters
+# MAGIC To keep the page, call `report.save` with a path in a volume.
 
 # COMMAND ----------
 
-centers = np.array(model.clusterCenters())
-sizes = np.array(summary.clusterSizes[: len(centers)])
-across, up = np.argsort(-centers.var(axis=0))[[0, min(1, model.numFeatures - 1)]]
-
-figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-left.plot([each.number for each in summary.history], [each.cost for each in summary.history], "o-")
-left.set(title="Cost by round", xlabel="round", ylabel="cost")
-right.scatter(centers[:, across], centers[:, up], s=10 + 190 * sizes / sizes.max(), alpha=0.5)
-right.set(title="Centers, by size", xlabel=f"feature {across}", ylabel=f"feature {up}")
-plt.show()
+report = model.report(table)
+displayHTML(report.html)
 
 # COMMAND ----------
 
@@ -110,7 +103,7 @@ plt.show()
 
 # COMMAND ----------
 
-writer = model.transform(points).drop("_point").write
+writer = model.transform(table).write
 if overwrite:
     writer = writer.mode("overwrite").option("overwriteSchema", "true")
 writer.saveAsTable(output_table)

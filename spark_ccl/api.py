@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, cast
@@ -22,21 +23,25 @@ from spark_ccl.fitting.results import (
     Fit,
     Progress,
     Step,
+    finished,
     model_of,
     model_path,
     result_of,
-    with_model,
 )
 from spark_ccl.fitting.update import ModelUpdate
+from spark_ccl.inputs.preparing.asked import Selection
+from spark_ccl.inputs.python.frames import is_frame, read_centers
 from spark_ccl.inputs.python.objects import engine_for_fit, engine_for_model, points_for_model
-from spark_ccl.inputs.starting_centers import read_saved_model
+from spark_ccl.inputs.starting_centers import prepared_centers, read_saved_model
 from spark_ccl.progress import reporting
+from spark_ccl.result import Result
 from spark_ccl.saved.model import SavedModel
 from spark_ccl.settings import OPTIONS, Settings, checked_centers
 from spark_ccl.shard.search.exact import FindNearest, NearestCenters, distances_of, unit_rows
 from spark_ccl.storage.location import LocalLocation
 
-_NOT_FOR_CHOOSING = ("k", "init", "init_steps", "refine", "balance", "checkpoint")
+_NOT_FOR_CHOOSING = ("k", "balance", "checkpoint")
+_PREPARING = ("columns", "categorical", "log", "standardize", "missing")
 
 
 class _Unset(str):
@@ -51,6 +56,11 @@ def cluster(
     k: int | None = None,
     *,
     weights: ArrayLike | None = None,
+    columns: Iterable[str] | None = None,
+    categorical: Iterable[str] | None = None,
+    log: Iterable[str] | None = None,
+    standardize: bool = False,
+    missing: str | None = None,
     ccl: str = Settings.ccl,
     ccl_size: int | None = Settings.ccl_size,
     algorithm: str = Settings.algorithm,
@@ -67,7 +77,7 @@ def cluster(
     checkpoint: str | os.PathLike[str] | None = Settings.checkpoint,
     threads: int | None = None,
     progress: bool = True,
-) -> Fit:
+) -> Result:
     """k-means in this process.
 
     Args:
@@ -77,13 +87,20 @@ def cluster(
         k: The number of clusters. It is optional when ``init`` gives centers, and if it is larger,
             new centers follow those.
         weights: One for each row, or the name of a table's column. A weight equals a repeated row.
+        columns: The table's columns to cluster, or its one column of vectors.
+        categorical: Columns such as gender or region to cluster too. Each has the say of one
+            standardized column.
+        log: Columns such as spending, to cluster by their logarithms.
+        standardize: Scale each column to mean 0 and deviation 1.
+        missing: On an empty cell, "error" stops, "drop" gives its row the label -1, and "mean"
+            fills in the column's mean. None is "error", or the rule of an earlier result.
         ccl: How candidate lists are kept. "dynamic" renews them as needed, "static" never does,
             "exact" gives plain k-means' own result, and "off" uses none.
         ccl_size: The centers in each candidate list; chosen for you if None.
         algorithm: How a point finds its center among its candidates: "auto", "lloyd", "elkan",
             "enhanced" or "kdtree".
         init: "k-means||", "batched", "k-means++", "random" or "global"; chosen for you if None.
-            Or the starting centers: an array, or an earlier result, which also brings its
+            Or the starting centers: an array, a table, or an earlier result, which also brings its
             distance, columns and scaling.
         init_steps: The sampling steps of "k-means||".
         max_iter: The most rounds. 0 returns the starting centers.
@@ -100,7 +117,8 @@ def cluster(
 
     Returns:
         A result with ``centers``, ``labels``, ``sizes``, ``cost``, ``iterations``, ``converged``,
-        ``history``, ``method``, ``columns`` and ``save(path)``.
+        ``history``, ``method``, ``columns``, ``report(points)``, ``centers_frame()``,
+        ``to_sklearn()`` and ``save(path)``.
     """
     values = {name: value for name, value in locals().items() if name in OPTIONS}
     if k is None:
@@ -109,20 +127,27 @@ def cluster(
         del values["k"]
     if _is_spark(points):
         raise InputError("cluster() takes an array. For a Spark DataFrame, use spark_ccl.KMeans.")
-    earlier = model_of(init) if isinstance(init, Fit) else None
+    asked = Selection.of("argument", columns, categorical, log, standardize, missing)
+    earlier = _as_model(init)
     if earlier is not None:
         values["init"] = earlier.centers
         values["distance"] = earlier.distance if distance is _EUCLIDEAN else distance
     settings = Settings.of(values)
-    if earlier is not None and earlier.preparation is not None:
-        held = engine_for_model(points, weights, settings, earlier)
+    anew = asked.columns is not None or replace(asked, missing=None).prepares
+    inherits = earlier is not None and earlier.preparation is not None and not anew
+    if earlier is not None and inherits:
+        held = engine_for_model(points, weights, settings, earlier, asked)
     else:
-        held = engine_for_fit(points, weights, settings)
-    with _running(threads, progress) as report, held as (engine, preparation):
-        result = fit(engine, settings, report, label=True)
-    if preparation is None:
-        return result
-    return with_model(result, replace(model_of(result), preparation=preparation))
+        held = engine_for_fit(points, weights, settings, asked)
+    with _running(threads, progress) as report, held as (engine, preparation, kept):
+        if preparation and not inherits and (given := settings.initial_centers) is not None:
+            start = earlier or SavedModel(given, settings.distance)
+            centers = prepared_centers(start, preparation, engine.info.dimensions, "init", asked)
+            settings = replace(settings, initial_centers=centers)
+        result = finished(
+            fit(engine, settings, report, label=True), settings, engine.info.rows, preparation
+        )
+    return _for_every_row(result, kept)
 
 
 def update(
@@ -133,9 +158,10 @@ def update(
     weights: ArrayLike | None = None,
     decay: float = 1.0,
     freeze: bool = False,
+    missing: str | None = None,
     threads: int | None = None,
     progress: bool = True,
-) -> Fit:
+) -> Result:
     """Take new rows into a model, without the old rows. Every cluster keeps its number.
 
     Args:
@@ -147,6 +173,7 @@ def update(
         weights: One for each new row, or the name of a table's column.
         decay: From 0 to 1: what the weight of all earlier rows is multiplied by.
         freeze: Move no old center, as a stored index needs.
+        missing: As for ``nearest``.
         threads: The most cores to use. By default all, within threadpoolctl's or joblib's limit.
         progress: Show a bar in a terminal or notebook, once the work has taken two seconds.
 
@@ -161,12 +188,13 @@ def update(
     if _is_spark(points):
         raise InputError("update() takes an array. For a Spark DataFrame, use KMeansModel.update.")
     change = ModelUpdate.of(model_of(model), k, decay, freeze, "argument")
-    held = engine_for_model(points, weights, change.settings, change.old)
-    with _running(threads, progress) as report, held as (engine, _):
-        return change.run(engine, report, label=True)
+    asked = Selection.of("argument", missing=missing)
+    held = engine_for_model(points, weights, change.settings, change.old, asked)
+    with _running(threads, progress) as report, held as (engine, _, kept):
+        return _for_every_row(change.run(engine, report, label=True), kept)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str]) -> Result:
     """Open a saved model, without Spark.
 
     Args:
@@ -176,7 +204,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     Returns:
         A result for ``nearest``, ``update`` and ``init``. It has no ``labels`` and no ``history``.
     """
-    return result_of(read_saved_model(LocalLocation(model_path(path))))
+    return Result.of(result_of(read_saved_model(LocalLocation(model_path(path)))))
 
 
 def nearest(
@@ -185,6 +213,7 @@ def nearest(
     n: int = 1,
     distance: str = _EUCLIDEAN,
     *,
+    missing: str | None = None,
     threads: int | None = None,
     progress: bool = True,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -192,10 +221,12 @@ def nearest(
 
     Args:
         points: In any form that ``cluster`` takes.
-        centers: A (k, d) array, or a result. A result brings its distance, its scaling and its
-            prices, and finds its columns in a table by name.
+        centers: A (k, d) array or table, or a result. A result brings its distance, its scaling
+            and its prices, and finds its columns in a table by name.
         n: How many centers to give for each point.
         distance: "euclidean" or "cosine"; by default the result's own.
+        missing: "drop" gives the label -1 and the distance NaN to a row with an empty cell, or
+            under cosine with only zeros. "error" stops at it. By default, as in the fit.
         threads: The most cores to use. By default all, within threadpoolctl's or joblib's limit.
         progress: Show a bar in a terminal or notebook, once the work has taken two seconds.
 
@@ -211,14 +242,16 @@ def nearest(
         raise InputError("nearest() takes an array. For a DataFrame, set KMeansModel's numNearest.")
     search = NearestCenters(unit_rows(model.centers) if cosine else model.centers, model.prices)
     labels, squared = [np.empty((0, n), np.int32)], [np.empty((0, n))]
-    with _running(threads, progress) as report:
+    held = points_for_model(points, model, Selection.of("argument", missing=missing))
+    with _offering_to_drop(), _running(threads, progress) as report, held as (batches, kept):
         report(Step("labelling", 0, None))
-        for rows in filter(len, points_for_model(points, model)):
+        for rows in filter(len, batches):
             with LocalEngine(rows) as engine:
                 found = engine.run(FindNearest(search, int(n)))
             labels += found.labels
             squared += found.squared
-    return np.concatenate(labels), distances_of(np.concatenate(squared), cosine)
+    distances = distances_of(np.concatenate(squared), cosine)
+    return _spread(np.concatenate(labels), kept, -1), _spread(distances, kept, np.nan)
 
 
 def choose_k(
@@ -231,7 +264,7 @@ def choose_k(
     progress: bool = True,
     **settings: object,
 ) -> Choice:
-    """Score each k by f(K), in this process or on Spark.
+    """Fit each k, here or on Spark, and choose one by f(K) or by the knee of the costs.
 
     Args:
         points: In any form that ``cluster`` takes, or a Spark DataFrame.
@@ -240,33 +273,60 @@ def choose_k(
         features_col: The column of vectors in a Spark DataFrame, or in a table that has several.
         threads: The most cores to use in this process.
         progress: Show a bar in a terminal or notebook, once the work has taken two seconds.
-        **settings: Those of ``cluster`` that concern rounds, such as ``distance`` and ``seed``.
+        **settings: Other arguments of ``cluster``, such as ``standardize`` and ``distance``.
 
     Returns:
-        ``best``, ``ks``, ``costs``, ``scores``, ``recommended`` and the best ``centers``.
+        ``best``, ``ks``, ``costs``, ``scores``, ``recommended``, ``verdict`` and ``centers``.
     """
     for name in _NOT_FOR_CHOOSING:
         if name in settings:
-            raise InputError(f"choose_k starts each k from the one before, so leave {name} out.")
+            raise InputError(f"choose_k makes a plain fit for each k, so leave {name} out.")
+    if not isinstance(settings.get("init"), str | None):
+        raise InputError("Starting centers fix k. For choose_k, name a seeding or leave init out.")
+    asked = Selection.of("argument", **{n: settings.pop(n) for n in _PREPARING if n in settings})
     wanted, checked = checked_range(ks), Settings.of(settings)
-    if not _is_spark(points):
-        held = engine_for_fit(points, weights, checked, features_col)
-        with _running(threads, progress) as report, held as (local, _):
-            return choose(local, wanted, checked, report)
-    if not isinstance(weights, str | None):
-        raise InputError("For a DataFrame, weights must be the name of a column.")
-    from spark_ccl.engines.spark.engine import SparkEngine
+    with ExitStack() as stack:
+        report = stack.enter_context(_running(threads, progress))
+        if not _is_spark(points):
+            held = engine_for_fit(points, weights, checked, asked, features_col)
+            engine, preparation, _ = stack.enter_context(held)
+        elif isinstance(weights, str | None):
+            from spark_ccl.ml.rows import engine_for_fit as on_spark
 
-    on_spark = SparkEngine(
-        points, features_col, weights, checked.cosine, sample=checked.sample, seed=checked.seed
-    )
-    with _running(threads, progress) as report, on_spark as engine:
-        return choose(engine, wanted, checked, report)
+            asked = replace(asked, features_col=features_col, weight_col=weights)
+            engine, preparation = stack.enter_context(on_spark(points, asked, checked))
+        else:
+            raise InputError("For a DataFrame, weights must be the name of a column.")
+        choice = choose(engine, wanted, checked, report)
+    return replace(choice, centers=preparation.restore(choice.centers)) if preparation else choice
+
+
+def _as_model(centers: object) -> SavedModel | None:
+    """The model of a result, or of a table that has a center in each row."""
+    if isinstance(centers, Fit):
+        return model_of(centers)
+    if not is_frame(centers):
+        return None
+    values, columns = read_centers(centers)
+    return SavedModel(values, "euclidean", columns)
+
+
+def _for_every_row(result: Fit, kept: np.ndarray | None) -> Result:
+    assert result.labels is not None
+    return Result.of(replace(result, labels=_spread(result.labels, kept, -1)))
+
+
+def _spread(values: np.ndarray, kept: np.ndarray | None, filler: float) -> np.ndarray:
+    """The values of the ``kept`` rows in their places, and ``filler`` for the other rows."""
+    if kept is None:
+        return values
+    every = np.full((len(kept), *values.shape[1:]), filler, values.dtype)
+    every[kept] = values
+    return every
 
 
 def _model_to_search(centers: ArrayLike | Fit, distance: str) -> SavedModel:
-    if isinstance(centers, Fit):
-        model = model_of(centers)
+    if model := _as_model(centers):
         distance = model.distance if distance is _EUCLIDEAN else distance
         if model.prices is not None and distance != model.distance:
             raise InputError(
@@ -283,6 +343,17 @@ def _model_to_search(centers: ArrayLike | Fit, distance: str) -> SavedModel:
             "cosine distance. Replace it, or use euclidean distance."
         )
     return replace(model, centers=values, distance=distance)
+
+
+@contextmanager
+def _offering_to_drop() -> Iterator[None]:
+    """Add ``missing`` to the ways out of a bad row. The code that refuses one knows no callers."""
+    try:
+        yield
+    except InputError as error:
+        if not re.match("There is (NaN|a null|a zero vector) in", str(error)):
+            raise
+        raise InputError(f'{error} Or pass missing="drop" to label the other rows.') from None
 
 
 @contextmanager

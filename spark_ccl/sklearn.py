@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import asdict, replace
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,17 +33,21 @@ except ImportError as error:
 from spark_ccl import api
 from spark_ccl.engines.local import LocalEngine
 from spark_ccl.engines.machine import limited
-from spark_ccl.errors import ClusteringWarning, InputError
+from spark_ccl.errors import InputError, muted
 from spark_ccl.fitting.fit import fit
-from spark_ccl.fitting.results import Fit, Progress, Step, model_of, with_model
+from spark_ccl.fitting.results import Fit, Progress, Step, finished, model_of, result_of
 from spark_ccl.progress import line_of, reporting
-from spark_ccl.saved.model import Preparation
+from spark_ccl.result import Result, from_plain
+from spark_ccl.saved.memory import Memory
+from spark_ccl.saved.model import SavedModel
+from spark_ccl.saved.preparation import Preparation
 from spark_ccl.settings import OPTIONS, Settings
 from spark_ccl.shard.data.points import Points
 from spark_ccl.shard.data.validation import from_array
 from spark_ccl.shard.search.exact import FindNearest, NearestCenters
 
 if TYPE_CHECKING:
+    from sklearn import cluster
     from sklearn.utils import Tags
 
 Init = str | ArrayLike | Callable[..., ArrayLike]
@@ -140,23 +143,27 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         if self.tol:
             variance = 1 / points.dimensions if settings.cosine else _mean_variance(rows)
             settings = replace(settings, total_shift=self.tol * variance)
-        random, best = check_random_state(self.random_state), None
+        # A fit can resume only with the seeds that it had, so with a checkpoint they are fixed.
+        resumable = self.random_state is None and settings.checkpoint
+        random, best = check_random_state(0 if resumable else self.random_state), None
+        names = tuple(getattr(self, "feature_names_in_", ()))
         with (
             limited(self.threads),
             reporting(self.progress) as report,
-            _without_few_points_warning(),
+            # Too few distinct points get scikit-learn's own warning, below.
+            muted("distinct points of positive"),
         ):
-            for _ in range(starts):
+            for number in range(1, starts + 1):
                 seed = int(random.randint(np.iinfo(np.int32).max))
                 start = replace(settings, seed=seed, initial_centers=self._centers(rows, random))
-                result = _fit_once(points, start, self._printing(report))
+                if settings.checkpoint and number > 1:
+                    start = replace(start, checkpoint=f"{settings.checkpoint}/start-{number}")
+                result = _fit_once(points, start, names, self._printing(report))
                 # A later start must win by a margin. Otherwise rounding error could prefer the same
                 # clusters, numbered differently.
                 if best is None or result.cost < best.cost * (1 - 1e-12):
                     best = result
         assert best is not None
-        if names := tuple(getattr(self, "feature_names_in_", ())):
-            best = with_model(best, replace(model_of(best), preparation=Preparation(names)))
         self._adopt(best, np.float32 if rows.dtype == np.float32 else np.float64)
         if (found := np.count_nonzero(best.sizes)) < settings.k:
             warnings.warn(
@@ -175,7 +182,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         Clusters keep their numbers. Raise ``n_clusters`` between calls to add new ones. ``labels_``
         and ``inertia_`` are those of the rows of ``X``, each with its ``sample_weight``.
         """
-        if not hasattr(self, "result_"):
+        if not hasattr(self, "cluster_centers_"):
             return self.fit(X, sample_weight=sample_weight)
         rows = self._validated(X, reset=False)
         result = api.update(
@@ -186,7 +193,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             threads=self.threads,
             progress=self.progress,
         )
-        self._adopt(result, self.cluster_centers_.dtype.type)
+        self._adopt(result, self._dtype)
         return self
 
     def fit_predict(
@@ -201,9 +208,13 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         """``fit``, and then ``transform``."""
         return self.fit(X, sample_weight=sample_weight).transform(X)
 
-    def predict(self, X: ArrayLike) -> np.ndarray:
-        """The cluster of each row of ``X``, shape (n,)."""
-        return self._nearest(self._validated(X, reset=False))[0]
+    def predict(self, X: ArrayLike, *, missing: str = "error") -> np.ndarray:
+        """The cluster of each row of ``X``, shape (n,).
+
+        With ``missing="drop"``, a row that has a NaN, or under cosine only zeros, gets -1.
+        """
+        rows = self._validated(X, reset=False, finite=missing != "drop")
+        return self._nearest(rows, missing)[0]
 
     def transform(self, X: ArrayLike) -> np.ndarray:
         """The distance from each row of ``X`` to each center, shape (n, n_clusters)."""
@@ -219,6 +230,52 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         distances, weights = self._nearest(rows)[1], _weights(sample_weight, rows)
         costs = distances if self.distance == "cosine" else distances**2
         return -float(costs.sum() if weights is None else costs @ weights)
+
+    def to_sklearn(self) -> cluster.KMeans:
+        """This model as scikit-learn's own fitted class, for tools that know only that one."""
+        validation.check_is_fitted(self, "cluster_centers_")
+        theirs = self._model().to_sklearn()
+        # That class predicts only for rows of its centers' type.
+        theirs.cluster_centers_ = theirs.cluster_centers_.astype(self._dtype)
+        shared = ("max_iter", "tol", "n_init", "random_state", "verbose", "copy_x")
+        return theirs.set_params(**{name: getattr(self, name) for name in shared})
+
+    def onnx_converter(self) -> Callable[[Any, Any, Any], None]:
+        """For skl2onnx, which calls this to convert a class that it does not know."""
+        from skl2onnx.operator_converters.k_means import convert_sklearn_kmeans
+
+        if self.distance == "cosine":
+            raise InputError(
+                "ONNX's k-means gives Euclidean distances, unlike transform under cosine. Its "
+                "labels are the same, so if those are all you need, convert to_sklearn()."
+            )
+
+        def convert(scope: Any, operator: Any, container: Any) -> None:
+            operator.raw_operator = self.to_sklearn()
+            convert_sklearn_kmeans(scope, operator, container)
+
+        return convert
+
+    def onnx_shape_calculator(self) -> Callable[[Any], None]:
+        """For skl2onnx, as ``onnx_converter`` is."""
+        from skl2onnx.shape_calculators.k_means import calculate_sklearn_kmeans_output_shapes
+
+        return calculate_sklearn_kmeans_output_shapes
+
+    def __getstate__(self) -> dict[str, Any]:
+        # skops has its user name each class in a file. So this public one is to be the only one.
+        state = dict(super().__getstate__())
+        return state | {"result_": asdict(self.result_)} if "result_" in state else state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(dict(state))
+        if (stored := state.get("result_")) is not None:
+            # Earlier releases pickled the fit as it was.
+            self.result_ = from_plain(stored) if isinstance(stored, dict) else Result.of(stored)
+
+    @property
+    def _dtype(self) -> type[np.floating]:
+        return np.float32 if np.asarray(self.cluster_centers_).dtype == np.float32 else np.float64
 
     @property
     def _n_features_out(self) -> int:
@@ -276,13 +333,17 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
                 )
         return centers
 
-    def _validated(self, X: ArrayLike, reset: bool) -> np.ndarray:
+    def _validated(self, X: ArrayLike, reset: bool, finite: bool = True) -> np.ndarray:
         """``X`` as a checked array or CSR matrix, with its numeric dtype unchanged."""
         if not reset:
             validation.check_is_fitted(self, "cluster_centers_")
+        checks = {"accept_sparse": "csr", "reset": reset}
         if hasattr(validation, "validate_data"):
-            return validation.validate_data(self, X, accept_sparse="csr", reset=reset)
-        return self._validate_data(X, accept_sparse="csr", reset=reset)
+            rows = validation.validate_data(self, X, ensure_all_finite=finite, **checks)
+        else:
+            rows = self._validate_data(X, force_all_finite=finite, **checks)
+        # Decimals, and categories whose values are text, come through as objects.
+        return rows if rows.dtype.kind in "biuf" else rows.astype(np.float64)
 
     def _printing(self, report: Progress) -> Progress:
         def printed(step: Step) -> None:
@@ -294,29 +355,41 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
 
     def _adopt(self, result: Fit, dtype: type[np.floating]) -> None:
         assert result.labels is not None
-        self.result_ = result
+        self.result_ = Result.of(result)
         self.cluster_centers_ = _padded(result.centers, self.n_clusters).astype(dtype)
         self.labels_ = result.labels
         self.inertia_ = result.cost
         self.n_iter_ = result.iterations
 
-    def _model(self) -> Fit:
+    def _model(self) -> Result:
         """The fit, with its float64 centers unless the user has changed ``cluster_centers_``."""
-        result, shown = self.result_, np.asarray(self.cluster_centers_)
-        if np.array_equal(_padded(result.centers, len(shown)).astype(shown.dtype), shown):
-            return result
-        result = replace(result, centers=shown.astype(np.float64), prices=None)
-        return result if len(shown) == len(result.sizes) else replace(result, weights=None)
+        shown, result = np.asarray(self.cluster_centers_), getattr(self, "result_", None)
+        memory = Memory(np.zeros(len(shown), np.int64), *np.zeros((2, len(shown))))
+        if result is not None:
+            if np.array_equal(_padded(result.centers, len(shown)).astype(shown.dtype), shown):
+                return result
+            fitted = model_of(result)
+            if fitted.memory is not None:
+                memory = _following(fitted.memory, fitted.centers.astype(shown.dtype), shown)
+        names = tuple(getattr(self, "feature_names_in_", ()))
+        columns = Preparation(names) if names else None
+        model = SavedModel(shown.astype(np.float64), self.distance, columns, memory=memory)
+        return Result.of(result_of(model))
 
-    def _nearest(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        model = self._model() if hasattr(self, "result_") else self.cluster_centers_
+    def _nearest(self, rows: np.ndarray, missing: str = "error") -> tuple[np.ndarray, np.ndarray]:
         labels, distances = api.nearest(
-            rows, model, 1, self.distance, threads=self.threads, progress=self.progress
+            rows,
+            self._model(),
+            1,
+            self.distance,
+            missing=missing,
+            threads=self.threads,
+            progress=self.progress,
         )
         return labels[:, 0], distances[:, 0]
 
 
-def _fit_once(points: Points, settings: Settings, report: Progress) -> Fit:
+def _fit_once(points: Points, settings: Settings, names: tuple[str, ...], report: Progress) -> Fit:
     """Fit from one start. As in scikit-learn, the center of an empty cluster is moved to one of the
     rows that cost most. The fit is then run again, for as long as that lowers the cost.
     """
@@ -333,15 +406,22 @@ def _fit_once(points: Points, settings: Settings, report: Progress) -> Fit:
             if not moved.cost < result.cost:
                 break
             result = moved
-    return result
+    return finished(result, settings, engine.info.rows, Preparation(names) if names else None)
 
 
-@contextmanager
-def _without_few_points_warning() -> Iterator[None]:
-    """Hide our warning of too few distinct points. ``KMeans.fit`` gives scikit-learn's instead."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* distinct points of positive", ClusteringWarning)
-        yield
+def _following(memory: Memory, before: np.ndarray, after: np.ndarray) -> Memory:
+    """The clusters' totals, once the user has changed the centers from ``before`` to ``after``.
+
+    A center that was only put in another place takes its totals along. One with new values keeps
+    those of its place, unless they have left.
+    """
+    places = {center.tobytes(): at for at, center in enumerate(before)}
+    found = [places.pop(center.tobytes(), -1) for center in after]
+    left = set(places.values())
+    found = [at if own < 0 and at in left else own for at, own in enumerate(found)]
+    totals = (memory.sizes, memory.weights, memory.scatters)
+    # The place -1 is the zero that is appended.
+    return Memory(*(np.append(each, 0)[found] for each in totals))
 
 
 def _padded(centers: np.ndarray, count: int) -> np.ndarray:

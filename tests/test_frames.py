@@ -207,3 +207,50 @@ def test_a_result_that_an_earlier_release_pickled_still_works(tmp_path):
     result.save(tmp_path / "model")
     for model in (result, spark_ccl.load(tmp_path / "model")):
         assert spark_ccl.nearest([[0.0, 1], [9, 9]], model)[0].tolist() == [[0], [1]]
+
+
+@pytest.mark.parametrize("make", [pa.table, pd.DataFrame, lambda cells: polars().DataFrame(cells)])
+def test_a_table_of_centers_has_one_in_each_row(make):
+    points, centers = POINTS[:, :3], POINTS[:3, :3].astype(float)
+    table = make(dict(zip("abc", centers.T, strict=True)))
+    labels = oracle.squared(points, centers).argmin(axis=1).tolist()
+    reordered = pd.DataFrame(points[:, ::-1], columns=list("cba"))
+    for rows in (points, reordered):
+        assert spark_ccl.nearest(rows, table)[0][:, 0].tolist() == labels
+        np.testing.assert_array_equal(
+            spark_ccl.cluster(rows, init=table, max_iter=0).centers, centers
+        )
+
+
+@pytest.mark.filterwarnings("ignore:Every column")
+@pytest.mark.parametrize("kind", [pa.duration, pa.timestamp])
+@pytest.mark.parametrize("standardize", [False, True])
+def test_times_are_labelled_in_the_unit_of_the_fit(kind, standardize, tmp_path):
+    seconds = pa.array([10, 11, 500, 501, 9000, 9001]).cast(kind("s"))
+    result = spark_ccl.cluster(
+        pa.table({"t": seconds.cast(kind("ns"))}), 3, standardize=standardize
+    )
+    result.save(tmp_path / "model")
+    assert len(set(result.labels)) == 3
+    for unit in ("us", "s"):
+        table, model = pa.table({"t": seconds.cast(kind(unit))}), spark_ccl.load(tmp_path / "model")
+        for missing in (None, "drop"):
+            labels = spark_ccl.nearest(table, model, missing=missing)[0]
+            assert labels[:, 0].tolist() == result.labels.tolist()
+
+
+def test_an_unused_column_of_a_type_that_arrow_lacks_does_no_harm():
+    pl = polars()
+    wide = pl.Series(range(300), dtype=pl.Int128)
+    frame = pl.DataFrame({"key": wide, "keys": wide.reshape((300, 1)), "v": POINTS})
+    np.testing.assert_array_equal(
+        spark_ccl.cluster(frame, 5).centers, spark_ccl.cluster(POINTS, 5).centers
+    )
+    assert spark_ccl.cluster(frame, 1, columns=["key"]).centers.tolist() == [[149.5]]
+
+
+def test_a_pandas_index_of_fractions_is_no_feature(tmp_path):
+    frame = pd.DataFrame(POINTS, columns=NAMES, index=np.random.default_rng(0).random(300))
+    frame.to_parquet(tmp_path / "in.parquet")
+    for data in (tmp_path / "in.parquet", pa.Table.from_pandas(frame)):
+        assert spark_ccl.cluster(data, 5).columns == NAMES

@@ -1,12 +1,12 @@
 """Runs the notebook's Python cells. With `--spark connect` that is on a local Connect server.
 
-Spark is real. The test supplies what only Databricks has: the widgets and `display`.
+Spark is real. The test supplies what only Databricks has: the widgets, `display` and
+`displayHTML`.
 """
 
 from pathlib import Path
 from types import SimpleNamespace
 
-import matplotlib
 import numpy as np
 import pytest
 from chispa import assert_df_equality
@@ -14,16 +14,12 @@ from numpy.testing import assert_allclose
 
 from tests.ml import answers
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(non-interactive|non-GUI backend)")
-
 NOTEBOOK = Path(__file__).parents[1] / "jobs" / "databricks_notebook.py"
 CELLS = NOTEBOOK.read_text().split("\n# COMMAND ----------\n")
 
 
 @pytest.fixture
 def run(spark):
-    matplotlib.use("Agg")
-
     def run_cells(**typed):
         values, shown, scope = {}, [], {}
 
@@ -32,7 +28,9 @@ def run(spark):
 
         def restart():
             scope.clear()
-            scope.update(spark=spark, dbutils=dbutils, display=shown.append)
+            scope.update(
+                spark=spark, dbutils=dbutils, display=shown.append, displayHTML=shown.append
+            )
 
         dbutils = SimpleNamespace(
             widgets=SimpleNamespace(text=declare, dropdown=declare, get=values.__getitem__),
@@ -71,17 +69,18 @@ def test_generated_data(spark, run):
     assert costs.shape == (100_000, 100)
     assert written["prediction"].tolist() == costs.argmin(axis=1).tolist()
     assert_allclose(written["distance"], np.sqrt(costs.min(axis=1)))
-    curve, scatter = notebook.figure.axes
-    assert len(curve.lines[0].get_ydata()) == notebook.summary.numIter
-    assert len(scatter.collections[0].get_offsets()) == notebook.shown[0].count() == 100
+    centers, page, rows = notebook.shown
+    sizes = np.bincount(costs.argmin(axis=1), minlength=100).tolist()
+    assert [row.size for row in sorted(centers.collect())] == sizes
+    assert "100,000 rows, 8 features" in page and page.count("<tr><td>") == rows.count() == 100
 
 
 def test_numeric_columns_of_a_table_and_overwriting(spark, run, customers):
-    widgets = {"input_table": "customers", "columns": "x, y, z"}
+    widgets = {"input_table": "customers", "columns": "x, y, z", "standardize": "yes"}
     spark.range(1).write.saveAsTable("spark_ccl_clusters")
     with pytest.raises(ValueError, match="set overwrite to yes"):
         run(k="3", **widgets)
-    run(k="3", overwrite="yes", **widgets)
+    assert "x, y, z, standardized" in run(k="3", overwrite="yes", **widgets).shown[1]
     written = spark.table("spark_ccl_clusters")
     assert_df_equality(written.drop("prediction", "distance"), customers, ignore_row_order=True)
     assert len(set(zip(answers.column(written), answers.blobs()[1], strict=True))) == 3
@@ -92,8 +91,9 @@ def test_numeric_columns_of_a_table_and_overwriting(spark, run, customers):
     ("widgets", "message"),
     [
         ({"k": "many"}, "k widget must hold a whole number"),
-        ({}, "no column 'features'"),
-        ({"columns": "x, name"}, "'name' is not numeric"),
+        ({}, "names 'features', but the DataFrame has no such column"),
+        ({"columns": "x, name"}, "'name' holds text"),
+        ({"columns": "x", "categorical": "nme"}, "Did you mean 'name'"),
     ],
 )
 def test_a_wrong_widget_is_named(run, customers, widgets, message):

@@ -1,5 +1,10 @@
 """``spark_ccl.sklearn.KMeans`` beside scikit-learn's own."""
 
+import pickle
+import warnings
+from dataclasses import asdict
+from decimal import Decimal
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -128,3 +133,95 @@ def test_a_callable_init_is_tried_several_times_and_the_best_start_wins():
 def test_a_bad_param_is_named(params, words):
     with pytest.raises(ValueError, match=words):
         KMeans(3, **params).fit(POINTS)
+
+
+@pytest.mark.parametrize("distance", ["euclidean", "cosine"])
+def test_to_sklearn_gives_their_class_with_our_labels(distance):
+    frame = pd.DataFrame(POINTS.astype(np.float32), columns=list("abcde"))
+    ours = KMeans(6, distance=distance, random_state=0).fit(frame)
+    result = spark_ccl.cluster(frame, 6, distance=distance)
+    for theirs, rows, labels in (
+        (ours.to_sklearn(), frame, ours.labels_),
+        (result.to_sklearn(), frame.astype(float), result.labels),
+    ):
+        assert type(theirs) is Theirs and b"spark_ccl" not in pickle.dumps(theirs)
+        np.testing.assert_array_equal(theirs.predict(rows), labels)
+        assert len(theirs.get_feature_names_out()) == theirs.n_clusters == 6
+        assert theirs.fit(rows).cluster_centers_.shape == (6, 5)
+
+
+def test_to_sklearn_loses_neither_scaling_nor_prices_in_silence():
+    with pytest.raises(ValueError, match="scales or fills its input, which scikit-learn's"):
+        spark_ccl.cluster(POINTS, 3, standardize=True).to_sklearn()
+    with pytest.warns(UserWarning, match="no place for prices"):
+        spark_ccl.cluster(UNIFORM**4, 9, balance=1.05).to_sklearn()
+
+
+def test_a_pickle_names_only_the_public_class_and_keeps_the_whole_result():
+    model = KMeans(9, balance=1.05, random_state=0).fit(pd.DataFrame(UNIFORM**4, columns=[*"abc"]))
+    stored = pickle.dumps(model)
+    assert stored.count(b"spark_ccl") == 1
+    np.testing.assert_equal(asdict(pickle.loads(stored).result_), asdict(model.result_))
+    earlier = KMeans.__new__(KMeans)
+    earlier.__setstate__(model.__getstate__() | {"result_": model.result_})
+    np.testing.assert_array_equal(earlier.result_.centers, model.result_.centers)
+
+
+def test_partial_fit_goes_on_from_centers_that_were_set_or_reordered():
+    model = KMeans(2)
+    model.cluster_centers_ = np.array([[100.0], [0.0]])
+    model.partial_fit([[1.0], [3.0], [5.0], [90.0]])
+    np.testing.assert_allclose(model.cluster_centers_, [[90], [3]])
+    model.cluster_centers_ = model.cluster_centers_[::-1]
+    model.partial_fit([[7.0], [92.0]])
+    np.testing.assert_allclose(model.cluster_centers_, [[(3 * 3 + 7) / 4], [(90 + 92) / 2]])
+    model.cluster_centers_ = model.cluster_centers_ + 1
+    model.partial_fit([[10.0], [95.0]])
+    np.testing.assert_allclose(model.cluster_centers_, [[(4 * 5 + 10) / 5], [(2 * 92 + 95) / 3]])
+
+
+@pytest.mark.parametrize("params", [{"n_init": 2, "random_state": 1}, {}])
+def test_a_checkpoint_resumes_every_start(params, tmp_path, capsys):
+    model = KMeans(8, checkpoint=tmp_path, verbose=1, **params)
+    centers = model.fit(UNIFORM).cluster_centers_
+    assert capsys.readouterr().out
+    np.testing.assert_array_equal(model.fit(UNIFORM).cluster_centers_, centers)
+    assert not capsys.readouterr().out, "no round runs again"
+
+
+@pytest.mark.parametrize(
+    "convert", [lambda c: c.map(Decimal), lambda c: c.astype(str).astype("category")]
+)
+def test_decimals_and_categories_of_numbers_are_read_as_scikit_learn_does(convert):
+    frame = pd.DataFrame(UNIFORM.round(2)).apply(convert)
+    ours, theirs = (
+        kind(4, init=UNIFORM[:4], n_init=1, tol=0).fit(frame) for kind in (KMeans, Theirs)
+    )
+    np.testing.assert_allclose(ours.cluster_centers_, theirs.cluster_centers_)
+    np.testing.assert_array_equal(ours.predict(frame), theirs.predict(frame))
+
+
+def test_a_text_with_no_known_word_need_not_stop_the_others():
+    from sklearn.feature_extraction.text import TfidfVectorizer
+
+    texts = ["red wine", "white wine", "sail boat", "motor boat"]
+    pipeline = make_pipeline(TfidfVectorizer(), KMeans(2, distance="cosine", random_state=0))
+    wine, _, boat, _ = pipeline.fit_predict(texts)
+    with pytest.raises(ValueError, match=r'zero vector.*missing="drop"'):
+        pipeline.predict(["wine", "opera", "boat"])
+    assert pipeline.predict(["wine", "opera", "boat"], missing="drop").tolist() == [wine, -1, boat]
+
+
+def test_a_fit_adds_no_warning_filter_that_another_thread_could_keep():
+    during = []
+
+    def init(rows, count, random_state):
+        during.extend(warnings.filters)
+        return rows[:count]
+
+    KMeans(3, init=init, n_init=1).fit(UNIFORM)
+    assert during == warnings.filters
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        KMeans(3).fit(UNIFORM[[0, 1, 1, 0]])
+    assert [each.category for each in caught] == [ConvergenceWarning]

@@ -42,16 +42,18 @@ def cluster(request: Request, loader: Loader, console: Console, started: float) 
         model = model_behind(request.init_path, loader) if request.init_path else None
         if model is not None:
             request = continuing(request, model, table.schema, console)
-        dataset = dataset_for_fit(table, request.selection)
+        dataset = dataset_for_fit(
+            table, request.selection, request.settings.get("distance") == "cosine"
+        )
         _describe(dataset, console)
         settings = _settings(request, loader, dataset)
         writer = Writer(folder, options, dataset, loader.name, console, started)
         with dataset.engine(settings) as engine:
             choice, final = _choose_k(engine, request, settings, console)
-            writer.sample_for_report(engine, final)
+            writer.examination.sample(engine, final)
             # The writer labels every row, so the fit skips its own final assignment.
             result = fit(engine, final, console.progress, measure=False)
-            writer.assess(engine, result, fitted_to_rows=True)
+            writer.examination.assess(engine, result, fitted_to_rows=True)
         console.phase("labelling")
         ending = writer.write_fit(settings, result, choice, _earlier(request, settings, model))
     console.say(ending)
@@ -66,9 +68,9 @@ def update(request: Request, loader: Loader, console: Console, started: float) -
         with dataset.engine(change.settings) as engine:
             if not engine.info.weight > 0:
                 raise InputError("No row has a cluster and a weight above 0, so nothing is new.")
-            writer.sample_for_report(engine, change.settings)
+            writer.examination.sample(engine, change.settings)
             result = change.fit(engine, console.progress)
-            writer.assess(engine, result, fitted_to_rows=False)
+            writer.examination.assess(engine, result, fitted_to_rows=False)
         console.phase("labelling")
         sizes = saved.memory.sizes if saved.memory else None
         earlier = Earlier(request.model, saved.centers, sizes, change)
@@ -138,15 +140,13 @@ def _choose_k(
     """
     if request.ks is None:
         return None, settings
-    if settings.init:
-        console.warn(
-            "With a range for --k, each k starts from the one before, so --init is unused."
-        )
     choice = choose(engine, request.ks, settings, console.progress)
     console.say(str(choice))
-    if not choice.recommended:
+    if choice.best == 1:
         console.warn(
             "No k stands out, so all rows are one cluster. Give --k a number to split them."
         )
+    elif not choice.recommended or choice.best == choice.ks[-1]:
+        console.warn(choice.verdict)
     centers = choice.centers
     return choice, replace(settings, k=len(centers), initial_centers=centers, chosen=True)

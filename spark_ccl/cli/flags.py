@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, NoReturn
 
 from spark_ccl.errors import InputError
+from spark_ccl.inputs.preparing.asked import MISSING
 from spark_ccl.settings import OPTIONS, Option
 
 COMMANDS = {
@@ -134,12 +135,11 @@ def _add_files(group: argparse._ArgumentGroup, command: str) -> None:
 def _add_columns(group: argparse._ArgumentGroup, command: str) -> None:
     add = group.add_argument
     missing = "on an empty cell: stop, give its row no cluster, or fill in the column's mean"
-    choices = ("error", "drop", "mean")
     if command != "predict":
         add("--weight-col", metavar="NAME", help="a column that holds each row's weight")
     if command != "cluster":
         add("--features-col", metavar="NAME", help="the array or vector column, if it was renamed")
-        add("--missing", choices=choices, help=f"{missing} (default: as in the fit)")
+        add("--missing", choices=MISSING, help=f"{missing} (default: as in the fit)")
         return
     add(
         "--columns",
@@ -153,8 +153,15 @@ def _add_columns(group: argparse._ArgumentGroup, command: str) -> None:
         metavar="NAME",
         help="the column of vectors to cluster, or a field such as data.embedding",
     )
-    add("--missing", choices=choices, help=f"{missing} (default: error)")
+    add("--missing", choices=MISSING, help=f"{missing} (default: error)")
     add("--standardize", action=_SWITCH, help="scale each column to mean 0 and deviation 1")
+    add(
+        "--categorical",
+        **_NAME_LIST,
+        help="columns such as gender or region to cluster too, each with the say of one "
+        "standardized column",
+    )
+    add("--log", **_NAME_LIST, help="columns such as spending to cluster by their logarithms")
 
 
 def _add_setting(group: argparse._ArgumentGroup, option: Option) -> None:

@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 
 from spark_ccl.cli.flags import COMMANDS, Parser
 from spark_ccl.errors import InputError
-from spark_ccl.inputs.source import Hints, Selection, Source
+from spark_ccl.inputs.preparing.asked import Selection
+from spark_ccl.inputs.source import Hints, Source
 from spark_ccl.outputs.options import OutputOptions
 from spark_ccl.settings import OPTIONS
 from spark_ccl.version import __version__
@@ -112,7 +113,8 @@ def _names_a_file(init: str | None) -> bool:
 
 
 def _take_source(values: dict[str, Any]) -> Source:
-    named = [*values.get("columns", []), *values.get("exclude", []), values.get("weight_col", "")]
+    lists = ("columns", "exclude", "categorical", "log")
+    named = [*(name for key in lists for name in values.get(key, [])), values.get("weight_col", "")]
     hints = Hints(
         delimiter=values.pop("delimiter", None),
         decimal=values.pop("decimal", None),

@@ -13,7 +13,9 @@ import numpy as np
 
 from spark_ccl.errors import InputError
 from spark_ccl.saved.memory import Memory
-from spark_ccl.saved.model import Preparation, SavedModel, write_model
+from spark_ccl.saved.model import SavedModel, write_model
+from spark_ccl.saved.preparation import Preparation
+from spark_ccl.settings import Settings
 from spark_ccl.storage.location import local_path
 
 
@@ -71,7 +73,7 @@ def silent(step: Step) -> None:
     """The progress callback that shows nothing."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """A finished fit. Sizes and costs are the true ones for these centers."""
 
@@ -90,7 +92,7 @@ class Fit:
     ccl_size: int
     """The length of the lists that were used; 0 for none."""
     labels: np.ndarray | None = None
-    """Each point's cluster, shape (n,). Only ``cluster`` gives them."""
+    """Each point's cluster, shape (n,). Only ``cluster`` gives them. A dropped row has -1."""
     distance: str = "euclidean"
     prices: np.ndarray | None = None
     """Under ``balance``, shape (k,): a point goes where squared distance plus price is least."""
@@ -102,6 +104,24 @@ class Fit:
     """The name of the way the fit ran."""
     _model: SavedModel | None = field(default=None, repr=False)
     """The model to save, where it holds more than these fields: columns, scaling or a memory."""
+    _settings: dict[str, object] | None = None
+    _fitted_rows: int = 0
+    """These two are for the report: the fit's settings, and the rows that its rounds ran on."""
+
+    def __repr__(self) -> str:
+        k, d = self.centers.shape
+        lines = [f"k-means: {k:,} clusters of {d:,} features, by {self.distance} distance"]
+        if columns := self.columns:
+            rest = f" and {len(columns) - 8:,} more" if len(columns) > 8 else ""
+            lines.append(f"columns: {', '.join(columns[:8])}{rest}")
+        if self.rows:
+            sizes = f"{self.sizes.min():,} to {self.sizes.max():,}"
+            lines.append(f"rows: {self.rows:,}, in clusters of {sizes}; cost: {self.cost:.7g}")
+        if self.history:
+            lines.append(
+                f"rounds: {self.iterations:,}, {'' if self.converged else 'not '}converged"
+            )
+        return "\n  ".join(lines)
 
     @property
     def columns(self) -> list[str] | None:
@@ -150,6 +170,16 @@ def with_model(result: Fit, saved: SavedModel) -> Fit:
     return replace(result, centers=_in_users_units(saved), prices=saved.prices, _model=saved)
 
 
+def finished(
+    result: Fit, settings: Settings, fitted_rows: int, preparation: Preparation | None
+) -> Fit:
+    """A fit of prepared points as users get it, with what its report and its model need."""
+    result = replace(result, _settings=settings.as_dict(), _fitted_rows=fitted_rows)
+    if preparation is None:
+        return result
+    return with_model(result, replace(model_of(result), preparation=preparation))
+
+
 def result_of(saved: SavedModel) -> Fit:
     """A loaded model. Its sizes and cost are those that it remembers, or zeros and NaN."""
     sizes, weights, costs = np.zeros(len(saved.centers), np.int64), None, None
@@ -177,7 +207,7 @@ def _in_users_units(saved: SavedModel) -> np.ndarray:
     return (saved.preparation or Preparation()).restore(saved.centers)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Choice:
     """The f(K) curve of Pham, Dimov and Nguyen, one entry for each k that was asked for."""
 
@@ -187,17 +217,17 @@ class Choice:
     costs: list[float]
     scores: list[float]
     recommended: list[int]
-    """Every k whose score is under 0.85, in rising order."""
+    """Every k whose score is under 0.85, in rising order; or else the k at the curve's knee."""
     centers: np.ndarray
     """The centers that were found for ``best``, shape (best, d)."""
+    verdict: str = ""
+    """Why ``best`` was chosen, and how far to trust it."""
 
     def __str__(self) -> str:
         lines = [f"{'k':>6} {'cost':>14} {'f(k)':>7}"]
         for k, cost, score in zip(self.ks, self.costs, self.scores, strict=True):
-            mark = ""
-            if k in self.recommended:
-                mark = "  best" if k == self.best else "  recommended"
+            mark = "  best" if k == self.best > 1 else "  recommended" * (k in self.recommended)
             lines.append(f"{k:>6} {cost:>14.6g} {score:>7.3f}{mark}")
-        if not self.recommended:
-            lines.append("No f(k) is under 0.85: the data shows no clusters in this range.")
-        return "\n".join(lines)
+        return "\n".join([*lines, self.verdict])
+
+    __repr__ = __str__

@@ -14,11 +14,13 @@ from spark_ccl.inputs.columns.names import counted, distinct, folded, listed
 from spark_ccl.inputs.columns.vectors import VectorColumn
 from spark_ccl.inputs.files.content import Part, counting_order
 from spark_ccl.inputs.preparing import checks, selection
+from spark_ccl.inputs.preparing.asked import Selection
 from spark_ccl.inputs.preparing.profile import profile_of
 from spark_ccl.inputs.source import Source
 from spark_ccl.inputs.table import Batch, Loader, Schema, Table
 from spark_ccl.saved.folders import StoredFolder
-from spark_ccl.saved.model import Preparation, SavedModel, decode_model
+from spark_ccl.saved.model import SavedModel, decode_model
+from spark_ccl.saved.preparation import Preparation
 from spark_ccl.settings import OPTIONS
 from spark_ccl.storage.location import Location
 
@@ -57,26 +59,50 @@ def read_starting_centers(path: str, loader: Loader, features: Features) -> np.n
             f"but there is no file at {path}."
         )
     if _holds_model(location):
-        centers = _from_model(read_saved_model(location), features, path)
+        start = read_saved_model(location)
     else:
-        centers = _from_table(loader.open(Source(path, dimensions=features.dimensions)), features)
-    if centers.shape[1] != features.dimensions:
+        table = loader.open(Source(path, dimensions=features.dimensions))
+        start = SavedModel(_from_table(table, features), "euclidean")
+    option = f"--init {path}"
+    return prepared_centers(start, features.preparation, features.dimensions, option, Selection())
+
+
+def prepared_centers(
+    start: SavedModel, preparation: Preparation, dimensions: int, option: str, asked: Selection
+) -> np.ndarray:
+    """The centers of ``start`` in the units of points that have another preparation."""
+    centers = _matched(start, preparation, option, asked)
+    if centers.shape[1] != dimensions:
+        names = f": {listed(preparation.names)}" if preparation.names else ""
         raise InputError(
-            f"--init {path} has {counted(centers.shape[1], 'value')} for each center, but the "
-            f"input has {features.dimensions:,}: {listed(features.names)}. Make them match."
+            f"{option} has {counted(centers.shape[1], 'value')} for each center, but the "
+            f"input has {dimensions:,}{names}. Make them match."
         )
-    return features.preparation.apply(centers)
+    return preparation.apply(centers)
 
 
-def _from_model(saved: SavedModel, features: Features, path: str) -> np.ndarray:
+def _matched(
+    saved: SavedModel, preparation: Preparation, option: str, asked: Selection
+) -> np.ndarray:
+    """A model's centers in the user's units, with the dimensions that ``preparation`` has.
+
+    A value of a category that the model never saw has a share of 0 in each center.
+    """
     fitted = saved.preparation or Preparation()
     centers = fitted.restore(saved.centers)
-    if fitted.columns is None or features.preparation.columns is None:
+    if fitted.columns is None or preparation.columns is None:
         return centers
-    places = {folded(name): at for at, name in enumerate(fitted.columns)}
-    if absent := [name for name in features.names if folded(name) not in places]:
-        raise _lacking(path, absent)
-    return centers[:, [places[folded(name)] for name in features.names]]
+    places = {folded(name): at for at, name in enumerate(fitted.names)}
+    places |= {name: at for at, name in enumerate(fitted.names)}
+    found = [places.get(name, places.get(folded(name), -1)) for name in preparation.names]
+    absent = [name for name, at in zip(preparation.numeric, found, strict=False) if at < 0]
+    for name, known in preparation.categorical.items():
+        if not any(folded(f"{name}={value}") in places for value in known):
+            absent.append(name)
+    if absent:
+        raise _lacking(option, absent, asked)
+    # The place -1 is this column of zeros.
+    return np.column_stack([centers, np.zeros(len(centers))])[:, found]
 
 
 def _from_table(table: Table, features: Features) -> np.ndarray:
@@ -93,7 +119,7 @@ def _from_table(table: Table, features: Features) -> np.ndarray:
         given = Features(Preparation(tuple(columns)), len(columns), schema.decimal)
     if not given.dimensions:
         raise InputError(f"--init {schema.source} holds no numbers. Give one center in each row.")
-    checks.check_cells(profile, given.sources)
+    checks.check_cells(profile, given.sources, Selection())
     for name in given.sources:
         if cell := profile.columns[name].first.get("empty"):
             raise InputError(f"--init lacks {name!r} in {profile.place(cell)}. Fill the cell in.")
@@ -141,8 +167,8 @@ def _center_columns(schema: Schema, features: Features) -> list[str]:
             n for n in others if n not in schema.origin and selection.could_be_numbers(schema, n)
         ]
     else:
-        raise _lacking(schema.source, absent)
-    checks.check_single_values(schema, columns)
+        raise _lacking(f"--init {schema.source}", absent, Selection())
+    checks.check_single_values(schema, columns, Selection())
     return columns
 
 
@@ -154,8 +180,8 @@ def _blocks(given: Features, batches: Iterator[Batch]) -> list[tuple[Part, np.nd
     ]
 
 
-def _lacking(path: str, absent: list[str]) -> InputError:
+def _lacking(option: str, absent: list[str], asked: Selection) -> InputError:
     return InputError(
-        f"--init {path} lacks columns that are being clustered: {listed(absent)}. "
-        "Add them there, or leave them out with --exclude."
+        f"{option} lacks columns that are being clustered: {listed(absent)}. "
+        f"Add them there, or leave them out {asked.how_to_exclude}."
     )

@@ -6,6 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from spark_ccl.errors import InputError
+from spark_ccl.settings import LARGEST
+
+_SHORTEST = 1e-300
+"""A row whose values are all smaller than this is refused as a zero vector."""
 
 
 def incomplete_rows(rows: pa.Array) -> np.ndarray:
@@ -15,6 +19,19 @@ def incomplete_rows(rows: pa.Array) -> np.ndarray:
     incomplete = _nulls(rows).copy()
     incomplete[owners[np.isnan(values)]] = True
     return incomplete
+
+
+def unusable_rows(rows: pa.Array, cosine: bool) -> np.ndarray:
+    """Whether each row has no distance to a center, shape (n,).
+
+    Such a row is incomplete or holds an infinity, or under ``cosine`` is all zeros.
+    """
+    owners, values = _cells(rows.flatten()[3] if pa.types.is_struct(rows.type) else rows)
+    magnitudes, unusable = np.abs(values), _nulls(rows).copy()
+    unusable[owners[~(magnitudes <= LARGEST)]] = True
+    if cosine:
+        unusable |= np.bincount(owners[magnitudes >= _SHORTEST], minlength=len(rows)) == 0
+    return unusable
 
 
 def as_matrix(rows: pa.Array, dimensions: int, name: str) -> np.ndarray:

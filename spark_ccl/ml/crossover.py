@@ -19,6 +19,7 @@ from spark_ccl.ml.connect_folder import ConnectFolder
 from spark_ccl.saved.centers import CenterTables
 from spark_ccl.saved.folders import Contents
 from spark_ccl.saved.model import SavedModel
+from spark_ccl.saved.preparation import check_exportable
 
 if TYPE_CHECKING:
     from py4j.java_gateway import JavaGateway
@@ -33,11 +34,7 @@ _HANDED_OVER = (
 def to_mllib(
     saved: SavedModel, session: SparkSession, scratch: str | None
 ) -> clustering.KMeansModel:
-    if saved.preparation is not None and saved.preparation.changes_values:
-        raise InputError(
-            "This model scales or fills its input, which MLlib's KMeansModel cannot do. Use its "
-            "own transform, or fit again on rows that a Pipeline has prepared."
-        )
+    check_exportable(saved.preparation, "MLlib's KMeansModel")
     if saved.prices is not None and saved.prices.any():
         warnings.warn(
             "This model balances its clusters by a price for each center, and MLlib's has no place "

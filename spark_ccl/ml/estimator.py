@@ -12,7 +12,8 @@ from pyspark.ml.util import MLReadable, MLWritable
 from pyspark.sql import DataFrame
 
 from spark_ccl.errors import InputError
-from spark_ccl.fitting.results import model_of
+from spark_ccl.fitting.results import finished, model_of
+from spark_ccl.inputs.preparing.asked import Selection
 from spark_ccl.ml.model import KMeansModel
 from spark_ccl.ml.params import (
     COMMON_PARAMS,
@@ -25,6 +26,7 @@ from spark_ccl.ml.persistence import FolderReader, FolderWriter
 from spark_ccl.ml.transform import check_outputs
 from spark_ccl.saved.estimator import SavedEstimator, decode_estimator, encode_estimator
 from spark_ccl.saved.folders import Folder
+from spark_ccl.saved.model import SavedModel
 from spark_ccl.settings import OPTIONS, Settings
 
 if TYPE_CHECKING:
@@ -108,27 +110,43 @@ class KMeans(Estimator[KMeansModel], KMeansParams, MLWritable, MLReadable["KMean
 
     def _fit(self, dataset: DataFrame) -> KMeansModel:
         # Imported late, so that setting params and loading do not wait for the kernels.
-        from spark_ccl.engines.spark.engine import SparkEngine
         from spark_ccl.fitting.fit import fit
+        from spark_ccl.inputs.starting_centers import prepared_centers
+        from spark_ccl.ml.rows import engine_for_fit
         from spark_ccl.progress import reporting
 
         settings = self._settings()
         check_outputs(dataset, self._new_columns())
-        engine = SparkEngine(
-            dataset,
-            self.getFeaturesCol(),
-            weight_col=self._weight_col(),
-            cosine=settings.cosine,
-            sample=settings.sample,
-            seed=settings.seed,
-        )
-        with reporting(self.getProgress()) as report, engine:
-            result = fit(engine, settings, report)
+        asked = self._selection()
+        held = engine_for_fit(dataset, asked, settings)
+        with reporting(self.getProgress()) as report, held as (engine, preparation):
+            if preparation and settings.initial_centers is not None:
+                start, d = (
+                    SavedModel(settings.initial_centers, settings.distance),
+                    engine.info.dimensions,
+                )
+                centers = prepared_centers(start, preparation, d, "initialCenters", asked)
+                settings = replace(settings, initial_centers=centers)
+            # handleInvalid may have dropped rows, but it is a param that the model can change.
+            preparation = preparation and replace(preparation, missing=self.getMissing())
+            result = finished(
+                fit(engine, settings, report), settings, engine.info.rows, preparation
+            )
         values, defaults = self._by_name()
         if settings.initial_centers is not None:
             values["k"] = settings.k
+        if preparation and preparation.features_col:
+            # inputCols may have named the one column of vectors.
+            values["featuresCol"] = preparation.features_col
         saved = replace(model_of(result), uid=self.uid, params=values, defaults=defaults)
         return KMeansModel._with_summary(saved, dataset, result)
+
+    def _selection(self) -> Selection:
+        names = self.getInputCols(), self.getCategoricalCols(), self.getLogCols()
+        asked = Selection.of("param", *names, self.getStandardize(), self.getMissing())
+        if self._keeps_invalid() and asked.missing == "error":
+            asked = replace(asked, missing="drop")
+        return self._with_columns(asked)
 
     def _settings(self) -> Settings:
         values = {name: self.getOrDefault(option.param) for name, option in OPTIONS.items()}

@@ -6,13 +6,16 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pyspark
 from pyspark.ml import Model
 from pyspark.ml.util import MLReadable, MLWritable
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame, Row, SparkSession
+from pyspark.sql.pandas.types import from_arrow_schema
 
 from spark_ccl.errors import InputError
 from spark_ccl.fitting.results import Fit, model_of
-from spark_ccl.ml.columns import with_prepared_points
+from spark_ccl.inputs.columns.features import Features
+from spark_ccl.inputs.preparing.asked import Selection
 from spark_ccl.ml.crossover import to_mllib
 from spark_ccl.ml.params import KMeansParams, with_setters
 from spark_ccl.ml.persistence import FolderReader, ModelWriter
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
     from pyspark.ml.linalg import Vector
 
     from spark_ccl.labelling.labeller import Labeller
+    from spark_ccl.outputs.notebook import Report
 
 
 @with_setters(
@@ -35,6 +39,8 @@ if TYPE_CHECKING:
     "distanceCol",
     "numNearest",
     "nearestCol",
+    "residualCol",
+    "handleInvalid",
     "weightCol",
     "progress",
 )
@@ -51,6 +57,32 @@ class KMeansModel(Model, KMeansParams, MLWritable, MLReadable["KMeansModel"]):
         """A copy of each center, shape (d,), in the units of the input."""
         centers, preparation = self._fitted.centers.copy(), self._fitted.preparation
         return list(centers if preparation is None else preparation.restore(centers))
+
+    def centersDF(self) -> DataFrame:
+        """``cluster``, ``size`` and each center, in the columns and the units of the input."""
+        from spark_ccl.outputs.notebook import centers_table
+
+        table, session = centers_table(self._saved()), SparkSession.active()
+        if not pyspark.__version__.startswith("3."):
+            return session.createDataFrame(table)
+        rows = zip(*(column.to_pylist() for column in table.columns), strict=True)
+        return session.createDataFrame(list(rows), from_arrow_schema(table.schema))
+
+    def report(self, df: DataFrame, labelCol: str | None = None) -> Report:
+        """The command's report of these rows. It shows in a notebook, and has ``save(path)``.
+
+        Args:
+            df: The fitted rows or any others. Its other columns give examples, and each cluster's
+                mix of categories.
+            labelCol: The column by which rows are shown; chosen for you if None.
+        """
+        from spark_ccl.ml.rows import dataset_for
+        from spark_ccl.outputs.notebook import report_of
+
+        _check_is_dataframe(df, "report", "result.report")
+        dataset = dataset_for(df, self._selection(), self._fitted)
+        fit = self._summary._fit if self._summary else None
+        return report_of(dataset, self._fitted, fit, labelCol)
 
     @property
     def numFeatures(self) -> int:
@@ -70,12 +102,19 @@ class KMeansModel(Model, KMeansParams, MLWritable, MLReadable["KMeansModel"]):
             )
         return self._summary
 
-    def predict(self, value: Vector | np.ndarray | list[float]) -> int:
-        """The cluster of one point, as ``transform`` gives it. It runs no Spark job."""
+    def predict(self, value: Vector | np.ndarray | list[float] | Row | dict[str, object]) -> int:
+        """The cluster of one point, as ``transform`` gives it. It runs no Spark job.
+
+        A model of named columns also takes a Row or a dict that has them.
+        """
         from spark_ccl.labelling.labeller import Labeller
 
         if self._labeller is None:
             self._labeller = Labeller(self._fitted, "value")
+        preparation = self._fitted.preparation
+        if preparation and preparation.columns and isinstance(value, Row | dict):
+            cells = value.asDict() if isinstance(value, Row) else value
+            value = Features(preparation, self.numFeatures).row_of(cells)
         return self._labeller.label_one(value.toArray() if hasattr(value, "toArray") else value)
 
     def update(
@@ -93,20 +132,19 @@ class KMeansModel(Model, KMeansParams, MLWritable, MLReadable["KMeansModel"]):
         Returns:
             A new model, whose summary describes the new rows. This one is left as it is.
         """
-        from spark_ccl.engines.spark.engine import SparkEngine
         from spark_ccl.fitting.update import ModelUpdate
+        from spark_ccl.ml.rows import engine_for_model
         from spark_ccl.progress import reporting
 
-        if not hasattr(type(df), "mapInArrow"):
-            raise InputError(
-                f"KMeansModel.update takes a Spark DataFrame, not a {type(df).__name__}. For an "
-                "array, save the model and use spark_ccl.load and spark_ccl.update."
-            )
-        change = ModelUpdate.of(self._saved(), k, decay, freeze, "param")
-        rows, features = with_prepared_points(df, self._fitted, self.getFeaturesCol())
-        engine = SparkEngine(rows, features, self._weight_col(), change.settings.cosine)
-        with reporting(self.getProgress()) as report, engine:
-            result = change.run(engine, report)
+        _check_is_dataframe(df, "update", "spark_ccl.update")
+        change, asked = ModelUpdate.of(self._saved(), k, decay, freeze, "param"), self._selection()
+        # Preparing refuses a table with no rows, but a stream can deliver an empty batch.
+        if (self._fitted.preparation or asked.missing) and not df.isStreaming and df.isEmpty():
+            result = change.without_rows()
+        else:
+            held = engine_for_model(df, asked, self._fitted, change.settings)
+            with reporting(self.getProgress()) as report, held as engine:
+                result = change.run(engine, report)
         saved = model_of(result)
         saved = replace(saved, params={**saved.params, "k": len(saved.centers)})
         return self._with_summary(saved, df, result)
@@ -168,6 +206,19 @@ class KMeansModel(Model, KMeansParams, MLWritable, MLReadable["KMeansModel"]):
         model._summary = KMeansSummary(model.copy(), dataset, result)
         return model
 
+    def _selection(self) -> Selection:
+        fills = self._fitted.preparation and self._fitted.preparation.missing == "mean"
+        missing = "drop" if self._keeps_invalid() and not fills else None
+        return self._with_columns(Selection(missing=missing, spelling="param"))
+
     def _saved(self) -> SavedModel:
         values, defaults = self._by_name()
         return replace(self._fitted, uid=self.uid, params=values, defaults=defaults)
+
+
+def _check_is_dataframe(df: object, method: str, for_arrays: str) -> None:
+    if not hasattr(type(df), "mapInArrow"):
+        raise InputError(
+            f"KMeansModel.{method} takes a Spark DataFrame, not a {type(df).__name__}. For an "
+            f"array, save the model and use spark_ccl.load and {for_arrays}."
+        )

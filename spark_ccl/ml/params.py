@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
@@ -12,7 +12,8 @@ from pyspark.ml.param import Param, Params, TypeConverters
 from pyspark.ml.param.shared import HasFeaturesCol, HasPredictionCol, HasWeightCol
 
 from spark_ccl.errors import InputError
-from spark_ccl.ml.transform import NewColumns
+from spark_ccl.inputs.preparing.asked import Selection
+from spark_ccl.labelling.spark import NewColumns
 from spark_ccl.settings import OPTIONS, Settings
 
 _Class = TypeVar("_Class", bound=type)
@@ -30,9 +31,17 @@ def _to_text(value: object) -> str:
     return TypeConverters.toString(os.fspath(value) if isinstance(value, os.PathLike) else value)
 
 
+def _to_names(value: object) -> list[str]:
+    return TypeConverters.toListString([value] if isinstance(value, str) else value)
+
+
 def _to_centers(value: object) -> np.ndarray | None:
     if isinstance(value, str):
         raise TypeError("Give k rows of numbers. A seeding method goes in initMode.")
+    if hasattr(value, "columns"):
+        from spark_ccl.inputs.python.frames import is_frame, read_centers
+
+        value = read_centers(value)[0] if is_frame(value) else value
     return Settings.of({"init": value}, spelling="param").initial_centers
 
 
@@ -54,6 +63,35 @@ COMMON_PARAMS = [
         )
         for option in OPTIONS.values()
     ),
+    Declaration("inputCols", "the columns to cluster, in place of featuresCol", _to_names, None),
+    Declaration(
+        "categoricalCols",
+        "columns such as gender or region to cluster too, each with the say of one "
+        "standardized column",
+        _to_names,
+        None,
+    ),
+    Declaration("logCols", "columns to cluster by their logarithms", _to_names, None),
+    Declaration(
+        "standardize",
+        "scale each column to mean 0 and deviation 1",
+        TypeConverters.toBoolean,
+        False,
+    ),
+    Declaration(
+        "missing",
+        "on an empty cell: stop, give its row no cluster, or fill in the mean (error, drop, mean)",
+        _to_text,
+        "error",
+    ),
+    Declaration(
+        "handleInvalid",
+        "on a row with a null or NaN, or under cosine with only zeros: stop, or keep it with a "
+        "null label (error, keep)",
+        _to_text,
+        "error",
+    ),
+    Declaration("residualCol", "a column for the row minus its center", _to_text, None),
     Declaration("distanceCol", "a column for the distance to the center", _to_text, None),
     Declaration("numNearest", "how many centers nearestCol lists", TypeConverters.toInt, 1),
     Declaration(
@@ -148,6 +186,14 @@ class KMeansParams(HasFeaturesCol, HasPredictionCol, HasWeightCol):
     def _weight_col(self) -> str | None:
         return (self.getWeightCol() if self.isDefined("weightCol") else None) or None
 
+    def _keeps_invalid(self) -> bool:
+        if (rule := self.getHandleInvalid()) not in ("error", "keep"):
+            raise InputError(f"handleInvalid must be one of error, keep, not {rule!r}.")
+        return bool(rule == "keep")
+
+    def _with_columns(self, asked: Selection) -> Selection:
+        return replace(asked, features_col=self.getFeaturesCol(), weight_col=self._weight_col())
+
     def _new_columns(self) -> NewColumns:
         """What ``transform`` adds."""
         count = self.getNumNearest()
@@ -156,7 +202,8 @@ class KMeansParams(HasFeaturesCol, HasPredictionCol, HasWeightCol):
         asked = self.isSet("numNearest") or self.isSet("nearestCol")
         nearest = self.getNearestCol() if asked else None
         distances = f"{nearest}_distances" if nearest else None
-        return NewColumns(self.getPredictionCol(), self.getDistanceCol(), nearest, distances, count)
+        names = self.getPredictionCol(), self.getDistanceCol(), nearest, distances
+        return NewColumns(*names, count, self.getResidualCol(), self._keeps_invalid())
 
     def _by_name(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The values that were set, and the defaults."""

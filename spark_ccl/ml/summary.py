@@ -9,7 +9,7 @@ from pyspark.ml import clustering
 from pyspark.sql import DataFrame
 
 from spark_ccl.fitting.results import Fit, Round
-from spark_ccl.ml.columns import quoted
+from spark_ccl.labelling.spark import quoted
 
 
 class _Model(Protocol):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from typing import BinaryIO
@@ -63,6 +63,10 @@ class Assignments:
     @property
     def added(self) -> list[str]:
         return self.columns.added
+
+    def unwritten(self) -> Assignments:
+        """For rows that are only added up: no column is read for the sake of writing it."""
+        return replace(self, columns=replace(self.columns, kept=[]))
 
     @cached_property
     def labeller(self) -> Labeller:

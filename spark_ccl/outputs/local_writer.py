@@ -13,6 +13,7 @@ import pyarrow as pa
 from spark_ccl.engines.machine import cores
 from spark_ccl.engines.prefetch import prefetched
 from spark_ccl.inputs.local_table import LocalTable
+from spark_ccl.inputs.python.memory_table import MemoryTable
 from spark_ccl.outputs import sheet
 from spark_ccl.outputs.assignments import Assignments, write_parquet
 from spark_ccl.outputs.stats import ClusterStats, StatsPlan
@@ -50,8 +51,16 @@ def write(
     return stats
 
 
+def measure(
+    table: LocalTable | MemoryTable, assignments: Assignments, plan: StatsPlan
+) -> ClusterStats:
+    """The stats alone, with no file written."""
+    with closing(_labelled(table, assignments, plan)) as labelled:
+        return plan.over(assignments.columns.for_stats(data, plan) for data in labelled)
+
+
 def _labelled(
-    table: LocalTable, assignments: Assignments, plan: StatsPlan | None
+    table: LocalTable | MemoryTable, assignments: Assignments, plan: StatsPlan | None
 ) -> Generator[pa.RecordBatch, None, None]:
     """The batches in order, labelled on all cores while the caller writes."""
     labeller, features, threads = assignments.labeller, assignments.features, cores()

@@ -13,14 +13,14 @@ from spark_ccl.fitting.results import Choice, Fit
 from spark_ccl.inputs.columns.names import counted
 from spark_ccl.inputs.preparing.dataset import Dataset
 from spark_ccl.outputs.changes import Changes, Earlier
+from spark_ccl.outputs.mixes import Mix
 from spark_ccl.outputs.stats import ClusterStats, FarRow, is_prose
-from spark_ccl.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
     dataset: Dataset
-    settings: Settings
+    settings: dict[str, object]
     fit: Fit
     """The fit, with its sizes and cost replaced by those that ``stats`` measured."""
     fitted_rows: int
@@ -37,15 +37,25 @@ class Run:
     earlier: Earlier | None
 
     @property
+    def cosine(self) -> bool:
+        return self.fit.distance == "cosine"
+
+    @property
     def ending(self) -> str:
         if self.earlier and self.earlier.update and not self.fit.iterations:
             return "No round was needed"
+        if not self.fit.algorithm:
+            return "Labelled by an earlier fit"
         rounds = counted(self.fit.iterations, "round")
         return f"Converged in {rounds}" if self.fit.converged else f"Not converged after {rounds}"
 
     @cached_property
     def examples(self) -> pa.Table | None:
         return self.stats.examples()
+
+    @cached_property
+    def mixes(self) -> list[Mix]:
+        return self.stats.mixes.shown()
 
     @cached_property
     def shows_prose(self) -> bool:
@@ -66,7 +76,7 @@ class Run:
         Under cosine a center is that mean stretched to length 1, and the mean's own length is the
         mean cosine between the points and the center.
         """
-        if not self.settings.cosine:
+        if not self.cosine:
             return self.fit.centers
         return self.fit.centers * (1 - self.stats.spreads)[:, None]
 

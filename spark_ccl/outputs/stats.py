@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from spark_ccl.inputs.columns.numbers import parse
 from spark_ccl.inputs.preparing.dataset import Dataset
 from spark_ccl.inputs.table import Kind
 from spark_ccl.outputs import sheet
+from spark_ccl.outputs.mixes import Mixes
 from spark_ccl.saved.memory import Memory
 
 LONGEST_EXAMPLE = 500
@@ -64,11 +65,13 @@ class StatsPlan:
     examples: int
     values: tuple[str, ...] = ()
     """The columns whose values describe a far row when ``labels`` is empty."""
+    mixes: dict[str, bool] = field(default_factory=dict)
+    """The columns whose values are counted in each cluster, as ``mix_candidates`` gives them."""
 
     @property
     def columns(self) -> list[str]:
         names = [self.prediction, self.distance, self.weight, *chain(*self.labels), *self.values]
-        return list(dict.fromkeys(name for name in names if name is not None))
+        return list(dict.fromkeys(name for name in [*names, *self.mixes] if name is not None))
 
     def over(self, batches: Iterable[pa.RecordBatch]) -> ClusterStats:
         stats = ClusterStats(self)
@@ -90,6 +93,7 @@ class ClusterStats:
         # For each cluster, the last distance bucket from which a row can still be an example.
         self._cutoffs = np.full(plan.k, np.iinfo(np.int64).max)
         self._far: list[_Far] = []
+        self.mixes = Mixes(plan.k, plan.mixes)
 
     def add(self, data: pa.RecordBatch) -> None:
         plan = self.plan
@@ -105,6 +109,7 @@ class ClusterStats:
         self.weights += np.bincount(clusters, weights, plan.k)
         self._distances += np.bincount(clusters, weights * distances, plan.k)
         self._squares += np.bincount(clusters, weights * distances**2, plan.k)
+        self.mixes.add(data, clusters)
         if plan.labels:
             near = np.flatnonzero(_buckets(distances) <= self._cutoffs[clusters])
             texts = [_as_label(data.select(list(label)).take(near)) for label in plan.labels]
@@ -118,6 +123,7 @@ class ClusterStats:
         self.weights += other.weights
         self._distances += other._distances
         self._squares += other._squares
+        self.mixes.merge(other.mixes)
         for table in other._near:
             self._keep_near(table)
         self._far = _furthest_of([*self._far, *other._far])

@@ -31,7 +31,7 @@ def examples_csv(examples: pa.Table) -> bytes:
 
 def fit_summary(run: Run, assignments: Assignments, seconds: float) -> bytes:
     fit, choice, features = run.fit, run.choice, run.dataset.features
-    curve = ("best", "recommended", "ks", "costs", "scores")
+    curve = ("best", "recommended", "ks", "costs", "scores", "verdict")
     return _encoded(
         {
             **_common_fields(run.dataset, assignments, run.engine, seconds),
@@ -47,10 +47,12 @@ def fit_summary(run: Run, assignments: Assignments, seconds: float) -> bytes:
             "algorithm": fit.algorithm,
             "ccl_size": fit.ccl_size,
             "settings": {
-                **run.settings.as_dict(),
+                **run.settings,
                 "weight_col": features.weight,
                 "missing": features.preparation.missing,
-                "standardize": features.preparation.scales is not None,
+                "standardize": features.preparation.standardizes,
+                "categorical": list(features.preparation.categorical),
+                "log": features.logged,
             },
             "notes": run.warnings,
             "choice": choice and {name: getattr(choice, name) for name in curve},

@@ -9,9 +9,6 @@ from typing import Protocol
 
 import numpy as np
 
-from spark_ccl.engines.engine import Engine
-from spark_ccl.fitting.drawing import sample
-from spark_ccl.fitting.quality import Assessment
 from spark_ccl.fitting.results import Choice, Fit
 from spark_ccl.inputs.columns.names import counted
 from spark_ccl.inputs.local_table import LocalTable
@@ -20,19 +17,16 @@ from spark_ccl.outputs import local_writer
 from spark_ccl.outputs.assignments import Assignments
 from spark_ccl.outputs.changes import Earlier
 from spark_ccl.outputs.checks import check_assignments
+from spark_ccl.outputs.examination import Examination
 from spark_ccl.outputs.options import OutputOptions
-from spark_ccl.outputs.report.layout import FEW, MOST, CenterMap
+from spark_ccl.outputs.report.layout import MOST, CenterMap
 from spark_ccl.outputs.report.page import render
 from spark_ccl.outputs.run import Run
-from spark_ccl.outputs.stats import ClusterStats, StatsPlan, label_candidates
+from spark_ccl.outputs.stats import ClusterStats, StatsPlan
 from spark_ccl.outputs.summary import centers_csv, examples_csv, fit_summary, prediction_summary
 from spark_ccl.saved.model import SavedModel, encode_model
 from spark_ccl.settings import Settings
 from spark_ccl.storage.location import Location
-
-_SAMPLE_ROWS = 3000
-_SAMPLE_CELLS = 4_000_000
-_SHORT_VECTOR = 10
 
 
 class Warnings(Protocol):
@@ -45,8 +39,8 @@ class Warnings(Protocol):
 class Writer:
     """Writes a command's results into ``folder``.
 
-    For a fit, call ``sample_for_report`` and ``assess`` while the engine is open, and then
-    ``write_fit``. Each ``write`` method returns the message that the command ends with.
+    For a fit, let ``examination`` sample and assess the points while the engine is open, and then
+    call ``write_fit``. Each ``write`` method returns the message that the command ends with.
     """
 
     folder: Location
@@ -55,38 +49,13 @@ class Writer:
     engine: str
     console: Warnings
     started: float
-    _labels: list[tuple[str, ...]] = field(init=False)
-    _fitted_rows: int = field(init=False)
-    _has_traits: bool = field(init=False)
-    _assessment: Assessment = field(init=False)
-    _sample: np.ndarray | None = None
+    examination: Examination = field(init=False)
 
     def __post_init__(self) -> None:
         # Check names before the fit, so that a misspelt one does not waste it.
         check_assignments(self.dataset, self.options, self.folder)
-        name = self.options.label_col
-        named: list[tuple[str, ...]] = []
-        if name is not None:
-            named.append((self.dataset.schema.named_field(name, "--label-col"),))
-        self._labels = (named or label_candidates(self.dataset)) if self.options.examples else []
-
-    def sample_for_report(self, engine: Engine, settings: Settings) -> None:
-        """Take what the report needs of the points, while the engine holds them."""
-        features, self._fitted_rows = self.dataset.features, engine.info.rows
-        named, few = features.preparation.columns is not None, settings.k <= FEW
-        # A single feature of a short or sparse vector means something to a reader. One of an
-        # embedding does not.
-        readable = engine.info.sparse or features.dimensions <= _SHORT_VECTOR
-        self._has_traits = named or (few and readable)
-        if named or few:
-            count = min(_SAMPLE_ROWS, max(20, _SAMPLE_CELLS // features.dimensions))
-            self._sample = sample(engine, count, settings.seed)
-            if named and features.preparation.scales is None:
-                self._warn_of_dominance(self._sample)
-
-    def assess(self, engine: Engine, result: Fit, fitted_to_rows: bool) -> None:
-        """Take what the silhouette needs of the points, while the engine holds them."""
-        self._assessment = Assessment(engine, result, fitted_to_rows)
+        label_col, examples = self.options.label_col, self.options.examples
+        self.examination = Examination(self.dataset, label_col, examples, self.console.warn)
 
     def write_fit(
         self, settings: Settings, result: Fit, choice: Choice | None, earlier: Earlier | None
@@ -101,44 +70,24 @@ class Writer:
             result.centers, settings.distance, features.preparation, prices=result.prices
         )
         assignments = Assignments.of(dataset, model, self.options, self.console.warn)
-        prediction, distance = assignments.added[:2]
-        weight, examples = features.weight, self.options.examples
-        values = features.columns[:_SHORT_VECTOR] if features.vector is None else []
-        shown = tuple(values) if examples and not self._labels else ()
-        plan = StatsPlan(
-            k, prediction, distance, weight, features.decimal, self._labels, examples, shown
-        )
+        plan = self.examination.plan(k, assignments.added)
         # The model's files and the map need only the centers, so a thread makes them while the rows
         # are labelled.
         with ThreadPoolExecutor(1) as meanwhile:
             model_files = meanwhile.submit(lambda: list(encode_model(model).data_files()))
-            # ``--examples 0`` keeps rows out of the report, so it also rules out plotting them.
-            mapped, layout = k > FEW or self._sample is None or not examples, None
+            mapped, layout = not self.examination.draws_rows(k), None
             if mapped and k <= MOST:
                 layout = meanwhile.submit(CenterMap.of, result.centers, np.ones(k), features)
             stats = self._write_assignments(assignments, plan)
         assert stats is not None
-        result = replace(result, sizes=stats.sizes, cost=stats.cost(settings.cosine))
+        used = (settings if choice is None else replace(settings, k=choice.best)).as_dict()
+        warnings = self.console.warnings
+        run = self.examination.run(result, stats, used, self.engine, warnings, choice, earlier)
         labelled = stats.memory(settings.cosine)
         if earlier and earlier.update:
-            model = earlier.update.model(result, labelled)
+            model = earlier.update.model(run.fit, labelled)
         else:
             model = replace(model, memory=labelled)
-        used = settings if choice is None else replace(settings, k=choice.best)
-        run = Run(
-            dataset,
-            used,
-            result,
-            self._fitted_rows,
-            choice,
-            stats,
-            self._sample,
-            self._has_traits,
-            self.engine,
-            self.console.warnings,
-            self._assessment.quality(labelled),
-            earlier,
-        )
         for name, data in [*model_files.result(), encode_model(model).metadata_file()]:
             (folder / "model" / name).write(data)
         (folder / "centers.csv").write(centers_csv(run))
@@ -179,19 +128,6 @@ class Writer:
 
         assert isinstance(table, SparkTable)
         return writer.write(table, assignments, self.folder / "assignments", plan)
-
-    def _warn_of_dominance(self, points: np.ndarray) -> None:
-        """One column dominates if it has most of the variance, and far more than any other."""
-        if min(points.shape) < 2:
-            return
-        variances = points.var(axis=0)
-        second, first = np.argsort(variances)[-2:]
-        if variances[first] > max(0.7 * variances.sum(), 8 * variances[second]):
-            self.console.warn(
-                f"Column {self.dataset.features.names[first]!r} makes up "
-                f"{variances[first] / variances.sum():.0%} of the squared distances, so it all but "
-                "decides the clusters. Pass --standardize to give each column the same say."
-            )
 
     def _closing_message(self, run: Run, seconds: float) -> str:
         fit = run.fit

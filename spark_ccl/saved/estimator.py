@@ -12,6 +12,8 @@ from spark_ccl.saved.centers import CenterTables, describe_centers, read_centers
 from spark_ccl.saved.folders import Contents, Folder
 from spark_ccl.saved.metadata import decoding, encode_metadata, is_ours, read_metadata
 
+_PREPARING = ("inputCols", "categoricalCols", "logCols", "standardize", "missing")
+
 
 @dataclass(frozen=True, eq=False)
 class SavedEstimator:
@@ -31,7 +33,9 @@ def encode_estimator(saved: SavedEstimator) -> Contents:
         "centers": None if centers is None else describe_centers(centers),
     }
     tables = () if centers is None else CenterTables(centers)
-    return Contents(encode_metadata("KMeans", fields), tables)
+    # A release that lacks these params would pass over them, and fit other points in silence.
+    prepares = any(saved.params.get(name) not in (None, False, [], "error") for name in _PREPARING)
+    return Contents(encode_metadata("KMeans", fields, 3 if prepares else 1), tables)
 
 
 def decode_estimator(folder: Folder) -> SavedEstimator:

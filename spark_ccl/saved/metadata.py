@@ -12,9 +12,10 @@ import pyarrow as pa
 from spark_ccl.errors import InputError
 from spark_ccl.saved.folders import Folder, damaged
 
-FORMAT_VERSION = 2
-"""The newest format version that can be read. Version 2 adds a balanced model's prices to version
-1, and only a model with prices is saved in it.
+FORMAT_VERSION = 3
+"""The newest format version that can be read. Version 2 adds a balanced model's prices. Version 3
+adds a model's logarithms and categories, and an estimator's params that prepare columns. Each is
+saved in the oldest version that holds it.
 """
 
 _MLLIB_PACKAGE = "org.apache.spark.ml.clustering."

@@ -15,45 +15,8 @@ from spark_ccl.saved.centers import CenterTables, describe_centers, read_centers
 from spark_ccl.saved.folders import Contents, Folder, LocalFolder
 from spark_ccl.saved.memory import Memory
 from spark_ccl.saved.metadata import decoding, encode_metadata, is_ours, read_metadata
+from spark_ccl.saved.preparation import Preparation
 from spark_ccl.settings import OPTIONS
-
-_PER_FEATURE = ("offsets", "scales", "fills")
-
-
-@dataclass(frozen=True, eq=False)
-class Preparation:
-    """How the fit's input was turned into points. Every row to be labelled needs the same steps.
-
-    An empty cell takes its fill, and then each value becomes (value - offset) / scale. Each array
-    has shape (d,), and None leaves that step out.
-    """
-
-    columns: tuple[str, ...] | None = None
-    """The numeric columns that make a point, in order; or None for one ``features_col``."""
-    features_col: str | None = None
-    offsets: np.ndarray | None = None
-    scales: np.ndarray | None = None
-    fills: np.ndarray | None = None
-    missing: str = "error"
-    """Under "drop", a row with an empty cell belongs to no cluster."""
-
-    @property
-    def changes_values(self) -> bool:
-        return any(getattr(self, name) is not None for name in _PER_FEATURE)
-
-    def apply(self, matrix: np.ndarray) -> np.ndarray:
-        """Points from rows in the user's units, shape (n, d), where NaN is an empty cell."""
-        if self.fills is not None:
-            matrix = np.where(np.isnan(matrix), self.fills, matrix)
-        if self.offsets is not None:
-            matrix = matrix - self.offsets
-        return matrix if self.scales is None else matrix / self.scales
-
-    def restore(self, centers: np.ndarray) -> np.ndarray:
-        """Centers, shape (k, d), taken back to the user's units."""
-        if self.scales is not None:
-            centers = centers * self.scales
-        return centers if self.offsets is None else centers + self.offsets
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +57,7 @@ def encode_model(saved: SavedModel) -> Contents:
         "defaultParamMap": dict(saved.defaults),
         "distance": saved.distance,
         "centers": describe_centers(saved.centers),
-        "preparation": saved.preparation and _encode_preparation(saved.preparation),
+        "preparation": saved.preparation and saved.preparation.encoded(),
     }
     if saved.prices is not None:
         fields["prices"] = saved.prices.tolist()
@@ -102,8 +65,15 @@ def encode_model(saved: SavedModel) -> Contents:
         # Labelling does not need the memory, so it takes no new format version, and older releases
         # ignore it.
         fields["memory"] = saved.memory.encoded()
-    metadata = encode_metadata("KMeansModel", fields, version=1 if saved.prices is None else 2)
+    metadata = encode_metadata("KMeansModel", fields, _oldest_version(saved))
     return Contents(metadata, CenterTables(saved.centers))
+
+
+def _oldest_version(saved: SavedModel) -> int:
+    """The oldest format version whose readers label rows rightly by this model."""
+    if saved.preparation and (saved.preparation.logs or saved.preparation.categories):
+        return 3
+    return 1 if saved.prices is None else 2
 
 
 def decode_model(folder: Folder) -> SavedModel:
@@ -121,9 +91,9 @@ def decode_model(folder: Folder) -> SavedModel:
             raise ValueError(f"there is no distance {distance!r}")
     centers = read_centers(folder, description)
     with decoding(folder, "its preparation"):
-        preparation = None if prepared is None else _decode_preparation(prepared, centers.shape[1])
+        preparation = None if prepared is None else Preparation.decoded(prepared, centers.shape[1])
     with decoding(folder, "its prices"):
-        priced = metadata.get("formatVersion", 1) >= 2
+        priced = metadata.get("formatVersion") == 2 or "prices" in metadata
         prices = _decode_prices(metadata["prices"], len(centers)) if priced else None
     with decoding(folder, "its clusters' weights"):
         memory = Memory.decoded(metadata["memory"], len(centers)) if "memory" in metadata else None
@@ -135,30 +105,3 @@ def _decode_prices(values: list[float], k: int) -> np.ndarray:
     if prices.shape != (k,) or not (np.isfinite(prices) & (prices >= 0)).all():
         raise ValueError(f"they must be {k} numbers of at least 0")
     return prices
-
-
-def _encode_preparation(preparation: Preparation) -> dict[str, object]:
-    arrays = {name: getattr(preparation, name) for name in _PER_FEATURE}
-    return {
-        "columns": preparation.columns,
-        "featuresCol": preparation.features_col,
-        "missing": preparation.missing,
-        **{name: None if array is None else array.tolist() for name, array in arrays.items()},
-    }
-
-
-def _decode_preparation(fields: Mapping[str, Any], dimensions: int) -> Preparation:
-    columns = None if fields["columns"] is None else tuple(map(str, fields["columns"]))
-    if columns is not None and len(columns) != dimensions:
-        raise ValueError(f"{len(columns)} columns for {dimensions} dimensions")
-    arrays = {
-        name: np.array(fields[name], dtype=np.float64)
-        for name in _PER_FEATURE
-        if fields[name] is not None
-    }
-    for name, array in arrays.items():
-        if array.shape != (dimensions,) or not np.isfinite(array).all():
-            raise ValueError(f"{name} must be {dimensions} finite numbers")
-        if name == "scales" and not array.all():
-            raise ValueError("a scale is zero")
-    return Preparation(columns, fields["featuresCol"], missing=str(fields["missing"]), **arrays)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from spark_ccl.inputs.preparing.scaling import Moments
+from tests import customers
 from tests.cli.running import as_csv, blob_means, blobs, by_first, lloyd, nearest
 
 POINTS = blobs()
@@ -108,6 +109,78 @@ def test_a_dominant_column_earns_a_hint(local):
     assert "Column 'y' makes up 100%" in local.cluster(path).said
     assert "makes up" not in local.cluster(path, "--standardize").said
     assert "makes up" not in local.cluster(path, "--exclude", "y").said
+
+
+def test_a_long_tail_earns_the_hint_to_take_logarithms(local):
+    random = np.random.default_rng(0)
+    rows = np.column_stack([random.lognormal(5, 1.2, 500), random.normal(size=500)])
+    path = local.file("in.csv", as_csv(["spend", "y"], rows))
+    assert "--log spend" in local.cluster(path).said
+    assert (
+        "--log"
+        not in local.cluster(local.file("b.csv", as_csv([*"xyz"], POINTS * [1, 99, 1]))).said
+    )
+
+
+def test_degrees_across_the_date_line_earn_a_note_on_the_sphere(local):
+    said = local.cluster(
+        local.file("in.csv", "lat,lon\n-17,179.5\n-17.2,179.8\n-17.1,-179.6\n"), k=2
+    ).said
+    assert "cos(lat)" in said and "--standardize" not in said
+
+
+def test_true_and_false_in_text_are_clustered_when_named(job):
+    path = job.file("in.csv", "x,member\n1.5,False\n2.5,TRUE\n9.5,true\n")
+    assert job.cluster(path, "--columns", "x,member", k=1).centers.tolist() == [[4.5, 2 / 3]]
+
+
+def test_true_among_numbers_is_still_a_stray_word(local):
+    assert "'true' in row 4" in local.refuses(local.file("in.csv", "x\n1.5\n2.5\ntrue\n"))
+
+
+def test_init_keeps_the_order_of_the_models_columns(local):
+    first = local.cluster(local.file("a.csv", as_csv(list("xyz"), POINTS)))
+    again = local.cluster(
+        local.file("b.csv", as_csv(list("zyx"), POINTS[:, ::-1])), "--init", first.folder
+    )
+    assert again.summary["columns"] == list("xyz")
+    np.testing.assert_allclose(again.centers, first.centers)
+
+
+def test_a_zero_vector_under_cosine_can_be_dropped(job):
+    path = job.file("in.parquet", {"features": [[1.0, 2.0], [0.0, 0.0]]})
+    out = job.cluster(path, "--distance", "cosine", "--missing", "drop", k=1)
+    assert (out.column("prediction"), out.summary["dropped_rows"]) == ([0, None], 1)
+
+
+def test_categories_and_logarithms_are_kept_by_the_model(job):
+    rows = customers.table()
+    path = job.file("in.csv", rows.to_csv(index=False))
+    out = job.cluster(
+        path, "--categorical", "region,member", "--log", "spend", "--standardize", k=4
+    )
+    assert out.sheet("centers.csv")[0] == ["cluster", "size", *customers.NAMES]
+    customers.assert_fitted(out.centers, out.column("prediction"), out.summary["cost"])
+    assert customers.mixes_in((out.folder / "report.html").read_text("utf-8")) == customers.mixes(
+        out.column("prediction")
+    )
+
+    new = customers.new_rows()
+    labelled = job.predict(out.folder, job.file("new.parquet", new.to_dict("list")))
+    customers.assert_labelled(
+        out.centers, labelled.column("prediction"), labelled.column("distance")
+    )
+
+
+def test_init_brings_categories_and_logarithms(local):
+    path = local.file("in.csv", customers.table().to_csv(index=False))
+    out = local.cluster(
+        path, "--categorical", "region,member", "--log", "spend", "--standardize", k=4
+    )
+    for start in (out.folder, out.folder / "centers.csv"):
+        again = local.cluster(path, "--init", start, "--max-iter", 0, k=4)
+        np.testing.assert_allclose(again.centers, out.centers, atol=1e-12)
+        assert again.summary["cost"] == pytest.approx(out.summary["cost"])
 
 
 def test_weights_move_the_centers_and_are_no_feature(job):

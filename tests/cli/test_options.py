@@ -132,7 +132,7 @@ def test_yesterdays_output_is_todays_start(local, start):
     old = local.cluster(local.file("old.csv", as_csv(names, UNIFORM)), "--standardize")
     today = local.file("new.csv", as_csv(names[::-1], POINTS))
     out = local.cluster(today, "--init", old.folder / start, "--max-iter", 0, "--standardize")
-    np.testing.assert_allclose(out.centers, old.centers[:, ::-1])
+    np.testing.assert_allclose(out.centers, old.centers)
 
 
 def test_starting_centers_that_do_not_fit_are_refused(local):

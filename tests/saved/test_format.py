@@ -5,6 +5,7 @@ import pickle
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from spark_ccl.errors import InputError
-from spark_ccl.saved.estimator import decode_estimator
+from spark_ccl.saved.estimator import decode_estimator, encode_estimator
 from spark_ccl.saved.folders import LocalFolder
 from spark_ccl.saved.model import Preparation, SavedModel, decode_model, write_model
 
@@ -46,6 +47,36 @@ def test_the_sample_of_a_priced_model(tmp_path):
     edit_metadata(tmp_path / "again", lambda metadata: metadata.update(prices=[1.0]))
     with pytest.raises(InputError, match="its prices cannot be read"):
         read_model(tmp_path / "again")
+
+
+def test_the_sample_of_a_model_with_logarithms_and_categories(tmp_path):
+    folder = Path(shutil.copytree(SAMPLES.with_name("version_3") / "model", tmp_path / "model"))
+    saved = read_model(folder)
+    assert saved.preparation.names == ["spend", "region=north", "region=south"]
+    np.testing.assert_allclose(saved.preparation.restore(saved.centers), [[0, 1, 0], [99, 0, 1]])
+    assert saved.prices is None
+    edit_metadata(folder, lambda metadata: metadata["preparation"].update(logs=[3]))
+    with pytest.raises(InputError, match="logs must be dimensions"):
+        read_model(folder)
+
+
+def test_the_sample_of_an_estimator_that_prepares():
+    saved = decode_estimator(LocalFolder(SAMPLES.with_name("version_3") / "estimator"))
+    assert saved.params == {"inputCols": ["spend"], "standardize": True}
+    for params, version in ((saved.params, 3), ({"standardize": False, "missing": "error"}, 1)):
+        contents = encode_estimator(replace(saved, params=params))
+        assert json.loads(contents.metadata)["formatVersion"] == version
+
+
+@pytest.mark.parametrize(
+    ("step", "version"),
+    [({"logs": (0,)}, 3), ({"categories": (("a",),)}, 3), ({"units": ("s",)}, 1)],
+)
+def test_only_what_an_older_release_would_misread_takes_version_3(step, version, tmp_path):
+    saved = SavedModel(np.ones((1, 1)), "euclidean", Preparation(("x",), **step))
+    write_model(saved, tmp_path / "model")
+    assert json.loads((tmp_path / "model" / METADATA).read_text())["formatVersion"] == version
+    assert vars(read_model(tmp_path / "model").preparation) == vars(saved.preparation)
 
 
 def test_the_sample_of_a_model():
@@ -95,8 +126,8 @@ def test_writing_keeps_what_is_there(folder):
 
 
 def test_a_newer_format_asks_for_an_upgrade(folder):
-    edit_metadata(folder, lambda metadata: [metadata.pop("kind"), metadata.update(formatVersion=3)])
-    with pytest.raises(InputError, match=r"format version 3.*up to version 2\. Upgrade"):
+    edit_metadata(folder, lambda metadata: [metadata.pop("kind"), metadata.update(formatVersion=4)])
+    with pytest.raises(InputError, match=r"format version 4.*up to version 3\. Upgrade"):
         read_model(folder)
 
 

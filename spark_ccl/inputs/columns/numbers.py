@@ -22,9 +22,14 @@ _VIEW = getattr(pa, "string_view", pa.string)()
 
 class Parsed(NamedTuple):
     values: np.ndarray
-    """float64, NaN where a cell is empty or a word."""
+    """float64, NaN where a cell is empty or a word. But the words true and false are 1 and 0."""
     words: np.ndarray
     """True where a cell is neither a number nor empty."""
+
+    @property
+    def truths(self) -> np.ndarray:
+        """True where a cell is the word true or false."""
+        return self.words & ~np.isnan(self.values)
 
 
 @cache
@@ -85,14 +90,16 @@ def _floats(column: pa.Array) -> np.ndarray:
 def _parse_spelled(column: pa.Array, decimal: str | None) -> Parsed:
     cells = pc.utf8_trim_whitespace(column.fill_null(""))
     valid = pc.match_substring_regex(cells, _pattern(decimal))
-    empty = pc.is_in(pc.utf8_lower(cells), pa.array(EMPTY, cells.type))
+    lower = pc.utf8_lower(cells)
+    empty = pc.is_in(lower, pa.array(EMPTY, cells.type))
+    truths = _floats(pc.index_in(lower, pa.array(["false", "true"], cells.type)))
     kept = pc.if_else(valid, cells, pa.scalar(None, cells.type))
     plain = pc.replace_substring_regex(kept, "[−(]", "-")
     plain = pc.replace_substring_regex(plain, f"[^-0-9eE{decimal or '.'}]", "")
     values = _floats(pc.replace_substring(plain, ",", "."))
     percent = pc.match_substring(cells, "%").to_numpy(zero_copy_only=False)
     words = ~pc.or_(valid, empty).to_numpy(zero_copy_only=False)
-    return Parsed(np.where(percent, values / 100, values), words)
+    return Parsed(np.where(words, truths, np.where(percent, values / 100, values)), words)
 
 
 def as_numbers(column: pa.Array, decimal: str | None, whole: bool) -> pa.Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spark_ccl.inputs.columns.categories import MOST_VALUES, as_categories
 from spark_ccl.inputs.columns.numbers import parse
 from spark_ccl.inputs.columns.vectors import (
     VectorColumn,
@@ -51,6 +52,10 @@ class ColumnStats:
     total: int = 0
     squares: int = 0
     """Sums of the whole numbers and of their squares, modulo 2**64."""
+    truths: int = 0
+    """How many of the words are true or false."""
+    values: set[str] = field(default_factory=set)
+    """The values of a categorical column, until there are too many."""
     first: dict[str | int, Cell] = field(default_factory=dict)
     """The first cell of each sort: "word", "sum", "empty", "huge" and "negative". An integer key
     gives the first array of that length.
@@ -60,6 +65,9 @@ class ColumnStats:
         self.numbers += other.numbers
         self.words += other.words
         self.empty += other.empty
+        self.truths += other.truths
+        if len(self.values) <= MOST_VALUES:
+            self.values |= other.values
         self.low, self.high = min(self.low, other.low), max(self.high, other.high)
         self.whole &= other.whole
         self.plain &= other.plain
@@ -74,6 +82,11 @@ class ColumnStats:
         """The lengths of the arrays, in the order of their first rows."""
         found = [what for what in self.first if isinstance(what, int)]
         return sorted(found, key=self.first.__getitem__)
+
+    @property
+    def is_boolean(self) -> bool:
+        """Whether the cells are text that says true or false."""
+        return not self.numbers and 0 < self.truths == self.words
 
     @property
     def fits_integers(self) -> bool:
@@ -98,10 +111,10 @@ class ColumnStats:
 
 def _value_stats(batch: Batch, name: str, decimal: str | None) -> ColumnStats:
     column = batch.data.column(name)
-    values, words = parse(column, decimal)
-    absent = np.isnan(values)
+    values, words = parsed = parse(column, decimal)
+    absent = np.isnan(values) | words
     numbers = values[~absent] if absent.any() else values
-    stats = ColumnStats(len(numbers), int(words.sum()))
+    stats = ColumnStats(len(numbers), int(words.sum()), truths=int(parsed.truths.sum()))
     stats.empty = len(values) - stats.numbers - stats.words
     stats.mark("word", words, batch, column)
     if stats.words and column.type in (pa.string(), pa.large_string()):
@@ -120,6 +133,15 @@ def _value_stats(batch: Batch, name: str, decimal: str | None) -> ColumnStats:
     if stats.whole and column.type in (pa.string(), pa.large_string()):
         _note_spelling(stats, column)
     return stats
+
+
+def _note_categories(stats: ColumnStats, batch: Batch, name: str) -> None:
+    """Add a categorical column's values. Only its blank cells are empty."""
+    cells = as_categories(batch.data.column(name))
+    stats.values = set(cells.drop_null().unique()[: MOST_VALUES + 1].to_pylist())
+    stats.empty = cells.null_count
+    stats.first.pop("empty", None)
+    stats.mark("empty", cells.is_null().to_numpy(zero_copy_only=False), batch, cells)
 
 
 def _note_spelling(stats: ColumnStats, column: pa.Array) -> None:
@@ -178,12 +200,21 @@ class Profile:
         return f"row {before + cell.row:,} of {file}"
 
 
-def profile_of(table: Table, columns: list[str], vector: VectorColumn | None = None) -> Profile:
-    """Profile ``columns``, which hold single values, and the ``vector`` column if one is given."""
+def profile_of(
+    table: Table,
+    columns: list[str],
+    vector: VectorColumn | None = None,
+    categorical: Collection[str] = (),
+) -> Profile:
+    """Profile ``columns``, which hold single values, and the ``vector`` column if one is given.
+
+    ``categorical`` is those of the ``columns`` whose values are to be listed.
+    """
     columns = list(dict.fromkeys(columns))
     needed = list(dict.fromkeys([*columns, *([vector.column] if vector else [])]))
     profile = _empty(columns, vector)
-    for part in table.gather(needed, partial(_count, table.schema.decimal, columns, vector)):
+    count = partial(_count, table.schema.decimal, columns, vector, list(categorical))
+    for part in table.gather(needed, count):
         profile.add(part)
     if profile.rows == 0:
         raise no_rows(table.schema.source)
@@ -195,11 +226,17 @@ def _empty(columns: list[str], vector: VectorColumn | None) -> Profile:
 
 
 def _count(
-    decimal: str | None, columns: list[str], vector: VectorColumn | None, batches: Iterator[Batch]
+    decimal: str | None,
+    columns: list[str],
+    vector: VectorColumn | None,
+    categorical: list[str],
+    batches: Iterator[Batch],
 ) -> Profile:
     profile = _empty(columns, vector)
     for batch in batches:
         found = {name: _value_stats(batch, name, decimal) for name in columns}
+        for name in categorical:
+            _note_categories(found[name], batch, name)
         if vector:
             found[vector.name] = _vector_stats(batch, vector)
         profile.add(Profile(found, len(batch.data), {batch.part: batch.end}))

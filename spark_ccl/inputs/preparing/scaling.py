@@ -1,4 +1,4 @@
-"""The means and deviations that --standardize and --missing mean need.
+"""The means and deviations that standardizing, filling and categories need.
 
 They are summed exactly, so they do not depend on how the rows were cut into batches. Seeds are
 drawn from a hash of each row's values: a mean that differed in its last bit between the engines
@@ -35,12 +35,20 @@ def with_statistics(table: Table, features: Features, rows: int, standardize: bo
         if each.count == 0:
             raise InputError(f"Column {name!r} is empty throughout and has no mean. Leave it out.")
     means = np.array([each.mean for each in moments])
+    scales = np.ones(len(means))
     preparation = features.preparation
     if preparation.missing == "mean":
         preparation = replace(preparation, fills=means)
     if standardize:
         scales = np.array([each.deviation(rows) or 1.0 for each in moments])
-        preparation = replace(preparation, offsets=means, scales=scales)
+        preparation = replace(preparation, offsets=means)
+    start = len(preparation.numeric)
+    for known in preparation.categories:
+        # Together, the variances of a category's dimensions are 1, as a standardized column's is.
+        own = slice(start, start := start + len(known))
+        scales[own] = math.hypot(*(each.deviation(rows) for each in moments[own])) or 1.0
+    if standardize or preparation.categories:
+        preparation = replace(preparation, scales=scales)
     return replace(features, preparation=preparation)
 
 
@@ -49,10 +57,11 @@ def _kept(features: Features, batches: Iterator[Batch]) -> int:
 
 
 def _moments(features: Features, batches: Iterator[Batch]) -> list[Moments]:
+    """The preparation has no statistics yet, so applying it only takes the logarithms."""
     moments = [Moments()] * features.dimensions
     for batch in batches:
         for matrix in features.matrices(features.kept(batch.data)[0]):
-            for at, values in enumerate(matrix.T):
+            for at, values in enumerate(features.preparation.apply(matrix).T):
                 moments[at] += Moments.of(values[~np.isnan(values)])
     return moments
 

@@ -24,15 +24,14 @@ from spark_ccl.inputs.columns.vectors import (
     reach,
     vectors_in,
 )
+from spark_ccl.inputs.preparing.asked import Selection
 from spark_ccl.inputs.preparing.bookkeeping import is_date, is_saved_index
 from spark_ccl.inputs.preparing.profile import ColumnStats, Profile
 from spark_ccl.inputs.table import Kind, Schema, kind_of
 
 ORIGIN = "where the row came from"
 
-_ID_NAME = re.compile(
-    r"(?i:(^|[\W_])(id|uuid|rowid)$|^id[\W_]|^unnamed: 0$|^__index_level_)|[a-z](ID|Id)$"
-)
+_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|rowid)$|^id[\W_]|^unnamed: 0$)|[a-z](ID|Id)$")
 _INDEX_NAME = re.compile(r"(?i)(_*index.*|idx|row.*|n[or]\.?|#|.*id)$")
 _VECTOR_NAME = re.compile(
     r"(?i)(embed(ding)?s?|(^|[\W_])(embs?|vec(tor)?s?|features))([\W_](b64|base64|bytes|blob))?$"
@@ -152,7 +151,7 @@ def the_vector_column(
 
 
 def check_no_vectors_are_missed(
-    schema: Schema, first: pa.RecordBatch, profile: Profile, free: list[str]
+    schema: Schema, first: pa.RecordBatch, profile: Profile, free: list[str], asked: Selection
 ) -> None:
     """Refuse a column that is named like vectors but was not read as such.
 
@@ -168,14 +167,15 @@ def check_no_vectors_are_missed(
         if cell and named_as_vectors and is_bracketed(cell.text):
             raise InputError(
                 f"Column {leaf.name!r} has a vector in {profile.place(cell)}, but none in its "
-                f"first rows. Pass --features-col {leaf.name}, or --exclude {leaf.column}."
+                f"first rows. Pass {asked.spell('features_col', leaf.name)}, or leave it out "
+                f"{asked.how_to_exclude}."
             )
         if named_as_vectors and is_text(kind) and _holds_base64(leaf, first.column(leaf.column)):
             raise InputError(f"Column {leaf.name!r} {BASE64_ADVICE}.")
         if named_as_vectors and (what := _unusable(leaf, kind, first.column(leaf.column))):
             raise InputError(
                 f"Column {leaf.name!r} seems meant for vectors, but holds {what}. Save one list "
-                "of numbers for each row, or cluster other columns with --columns."
+                f"of numbers for each row, or cluster other columns with {asked.spell('columns')}."
             )
 
 
@@ -198,7 +198,7 @@ def _unusable(leaf: VectorColumn, kind: pa.DataType, column: pa.Array) -> str | 
     return f"values of type {kind}" if pa.types.is_nested(kind) else None
 
 
-def stray_columns_warning(columns: list[str]) -> tuple[str, ...]:
+def stray_columns_warning(columns: list[str], asked: Selection) -> tuple[str, ...]:
     """Warn if a few other columns are clustered along with many numbered ones.
 
     The numbered columns are probably one vector, and the others seldom belong to it.
@@ -210,7 +210,7 @@ def stray_columns_warning(columns: list[str]) -> tuple[str, ...]:
         return ()
     return (
         f"Besides {count:,} numbered columns, these are clustered too: {listed(others, 5)}. If "
-        "they are no part of the vector, leave them out with --exclude.",
+        f"they are no part of the vector, leave them out {asked.how_to_exclude}.",
     )
 
 
@@ -252,7 +252,14 @@ def _first_column_is_index(schema: Schema, profile: Profile) -> bool:
     return (numbered or len(rest) >= _MIN_VECTOR_LENGTH) and not any(each.whole for each in rest)
 
 
+def is_pandas_index(name: str) -> bool:
+    """Whether this is Arrow's name for a pandas index, which may be of any type."""
+    return name.lower().startswith("__index_level_")
+
+
 def _is_id(name: str, stats: ColumnStats, first: bool) -> bool:
+    if is_pandas_index(name):
+        return True
     if (stats.whole and _ID_NAME.search(name)) or is_saved_index(name, stats, first):
         return True
     if not stats.counts_rows:

@@ -8,33 +8,40 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
 from spark_ccl.errors import InputError, warn
 from spark_ccl.inputs.columns.arrow_layouts import plain, plain_type
-from spark_ccl.inputs.columns.names import listed
+from spark_ccl.inputs.columns.names import distinct, listed
 from spark_ccl.inputs.columns.numbers import is_text, parse
 from spark_ccl.inputs.columns.vectors import (
+    VECTOR_FIELDS,
     VectorColumn,
     as_lists,
     is_list,
     is_numeric_type,
+    is_vector,
     lengths,
     stored_as,
     vectors_in,
     why_unreadable,
 )
-from spark_ccl.inputs.files.content import Part
 from spark_ccl.inputs.preparing import selection
+from spark_ccl.inputs.preparing.asked import Selection
+from spark_ccl.inputs.preparing.dataset import Dataset, dataset_for_fit, dataset_for_model
 from spark_ccl.inputs.preparing.profile import profile_of
-from spark_ccl.inputs.table import FIRST_ROWS, Batch, Reply, Schema, Table
-from spark_ccl.saved.model import Preparation
+from spark_ccl.inputs.python.memory_table import MemoryTable
+from spark_ccl.inputs.starting_centers import CENTER_COLUMNS
+from spark_ccl.inputs.table import FIRST_ROWS, Schema
+from spark_ccl.saved.model import SavedModel
+from spark_ccl.saved.preparation import NANOSECONDS, Preparation
 from spark_ccl.shard.data.arrow import from_arrow
 from spark_ccl.shard.data.points import Points
 from spark_ccl.shard.data.validation import as_numbers, from_array, is_array
@@ -49,6 +56,9 @@ Tabular: TypeAlias = (
 )
 
 _SOURCE = "The frame"
+_UNNAMED = "features"
+"""What a table calls the vectors of an array, or of a column with no name."""
+_NOTHING_ASKED = Selection(spelling="argument")
 _MATRIX_TYPES = {"uint8", "int8", "float16", "float32", "float64"}
 _BLOCK_CELLS = 1 << 20
 _DATE_NAME = re.compile(r"(?i)(^|[\W_])(date|datetime|timestamp)($|[\W_])|[a-z]ed_at$")
@@ -67,52 +77,94 @@ def is_frame(data: object) -> bool:
     names = {kind.__name__ for kind in type(data).__mro__}
     if libraries & {"pandas", "polars"} and names & {"DataFrame", "LazyFrame", "Series"}:
         return True
+    if "datasets" in libraries and "Dataset" in names:  # Hugging Face's.
+        return True
     return isinstance(data, pa.Table | pa.RecordBatch | pa.Array | pa.ChunkedArray)
 
 
-def read_for_fit(data: Tabular, weights: object, cosine: bool, features_col: str | None) -> Read:
-    """Points from the frame's one vector column, or else from every column.
-
-    ``weights`` may name a column.
+def read_for_fit(
+    data: Tabular,
+    weights: object,
+    cosine: bool,
+    features_col: str | None,
+    asked: Selection = _NOTHING_ASKED,
+) -> Read:
+    """Points from the columns that are asked for, or the frame's one vector column, or else every
+    column. ``weights`` may name a column.
     """
     frame = _Frame.of(data)
     weights = frame.take_weights(weights)
-    if vector := frame.vector_column(features_col):
-        preparation = Preparation(None, vector.name) if vector.name else None
-        return Read(frame.vectors(vector, weights, cosine, Preparation()), preparation)
-    if frame.is_column:
-        raise frame.not_vectors()
-    names = tuple(frame.columns)
-    points = frame.numbers(names, weights, cosine, Preparation())
-    frame.warn_of_ids_and_dates()
-    return Read(points, Preparation(names))
+    chosen = frame.chosen(asked, features_col)
+    if isinstance(chosen, VectorColumn):
+        preparation = Preparation(None, chosen.name) if chosen.name else None
+        return Read(frame.vectors(chosen, weights, cosine, Preparation()), preparation)
+    points = frame.numbers(chosen, weights, cosine, Preparation())
+    if asked.columns is None:
+        frame.warn_of_ids_and_dates(chosen)
+    return Read(points, Preparation(tuple(chosen), units=frame.units(chosen)))
 
 
 def read_for_model(data: Tabular, weights: object, cosine: bool, fitted: Preparation) -> Points:
-    """The columns that a model was fitted on, by name where both sides have names."""
     frame = _Frame.of(data)
     weights = frame.take_weights(weights)
-    found = [frame.schema.find(name) for name in fitted.columns or ()]
-    if found and all(found):
-        return frame.numbers([str(name) for name in found], weights, cosine, fitted)
-    vector = frame.vector_column(fitted.features_col)
-    unnamed = (
-        _are_unnamed(fitted.columns or ())
-        or _are_unnamed(list(frame.columns))
-        or (vector and len(frame.columns) == 1)
-    )
-    if not unnamed:
-        absent = [repr(name) for name in fitted.columns or () if not frame.schema.find(name)]
-        raise InputError(
-            f"The frame lacks columns that the model was fitted on: {listed(absent)}. It has: "
-            f"{listed(list(frame.columns))}. Add or rename them, or pass frame.to_numpy() to match "
-            "by position."
+    matched = frame.matched(fitted)
+    if isinstance(matched, VectorColumn):
+        return frame.vectors(matched, weights, cosine, fitted)
+    return frame.numbers(matched, weights, cosine, fitted)
+
+
+def dataset_of(
+    data: object, weights: object, cosine: bool, features_col: str | None, asked: Selection
+) -> tuple[Dataset, Preparation]:
+    """A frame or an array, prepared as asked; and the preparation for its model to keep."""
+    frame = _Frame.of(data) if is_frame(data) else _Frame.of_array(data)
+    weights = frame.take_weights(weights)
+    chosen = frame.chosen(asked, features_col)
+    if isinstance(chosen, VectorColumn):
+        table, weight = frame.table(weights, [], ())
+        whole = replace(
+            asked, columns=None, features_col=chosen.name or _UNNAMED, weight_col=weight
         )
-    if vector:
-        return frame.vectors(vector, weights, cosine, fitted)
-    if frame.is_column:
-        raise frame.not_vectors()
-    return frame.numbers(list(frame.columns), weights, cosine, fitted)
+        dataset = dataset_for_fit(table, whole, cosine)
+        return dataset, replace(dataset.features.preparation, features_col=chosen.name or None)
+    categorical = frame.schema.all_named(asked.categorical, "categorical")
+    numeric = [name for name in chosen if name not in categorical]
+    table, weight = frame.table(weights, numeric, ())
+    dataset = dataset_for_fit(table, replace(asked, columns=chosen, weight_col=weight), cosine)
+    if asked.columns is None:
+        frame.warn_of_ids_and_dates(numeric)
+    preparation = dataset.features.preparation
+    return dataset, replace(preparation, units=frame.units(preparation.numeric))
+
+
+def dataset_matching(data: object, weights: object, model: SavedModel, asked: Selection) -> Dataset:
+    """A frame or an array, with the columns that a model was fitted on."""
+    frame = _Frame.of(data) if is_frame(data) else _Frame.of_array(data)
+    weights, fitted = frame.take_weights(weights), model.preparation or Preparation()
+    matched = frame.matched(fitted)
+    if isinstance(matched, VectorColumn):
+        asked = replace(asked, features_col=matched.name or _UNNAMED)
+        fitted = replace(fitted, columns=None, categories=())
+    else:
+        # Columns that go by position may hold each category as ones and zeros, as centers do.
+        as_fitted = len(matched) == len(fitted.columns or ())
+        fitted = replace(fitted, columns=tuple(matched), categories=fitted.categories * as_fitted)
+    table, weight = frame.table(weights, fitted.numeric, fitted.units)
+    model = replace(model, preparation=fitted)
+    return dataset_for_model(table, replace(asked, weight_col=weight), model)
+
+
+def read_centers(data: Tabular) -> tuple[np.ndarray, Preparation | None]:
+    """A center from each row of a frame, and the names of its columns if it has any."""
+    frame = _Frame.of(data)
+    if list(frame.columns)[: len(CENTER_COLUMNS)] == CENTER_COLUMNS:
+        frame.remove(CENTER_COLUMNS)
+    chosen = frame.chosen(_NOTHING_ASKED, None)
+    if isinstance(chosen, VectorColumn):
+        return frame.vectors(chosen, None, False, Preparation()).dense_rows(), None
+    centers = frame.numbers(chosen, None, False, Preparation()).dense_rows()
+    named = Preparation(tuple(chosen), units=frame.units(chosen))
+    return centers, None if _are_unnamed(chosen) else named
 
 
 def prepared(matrix: object, weights: object, cosine: bool, preparation: Preparation) -> Points:
@@ -124,28 +176,21 @@ def prepared(matrix: object, weights: object, cosine: bool, preparation: Prepara
 
 
 def _applied(preparation: Preparation, values: np.ndarray) -> np.ndarray:
-    for array in (preparation.offsets, preparation.scales, preparation.fills):
-        if array is not None and len(array) != values.shape[1]:
-            raise InputError(
-                f"The rows have {values.shape[1]} features but the centers have {len(array)}. "
-                "Use the same features as in the fit."
-            )
+    arrays = (preparation.offsets, preparation.scales, preparation.fills)
+    widths = [len(array) for array in arrays if array is not None]
+    if preparation.logs:
+        widths.append(len(preparation.names or preparation.logs))
+    if widths and widths[0] != values.shape[1]:
+        raise InputError(
+            f"The rows have {values.shape[1]} features but the centers have {widths[0]}. "
+            "Use the same features as in the fit."
+        )
     return preparation.apply(values)
 
 
 def _are_unnamed(names: Sequence[str]) -> bool:
     """Whether these are the default names that pandas and Polars give to an array's columns."""
     return all(name in (str(at), f"column_{at}") for at, name in enumerate(names))
-
-
-class _BatchTable(NamedTuple):
-    """One batch, with just the parts of a ``Table`` that ``profile_of`` uses."""
-
-    schema: Schema
-    data: pa.RecordBatch
-
-    def gather(self, columns: list[str], task: Callable[[Iterator[Batch]], Reply]) -> list[Reply]:
-        return [task(iter([Batch.after(0, Part(_SOURCE), self.data)]))]
 
 
 class _Frame:
@@ -165,17 +210,30 @@ class _Frame:
         # The class is asked, because a pandas frame also has an attribute for each of its columns.
         if hasattr(type(data), "iloc"):
             return cls._of_pandas(data)
+        if hasattr(data, "with_format"):
+            data = data.with_format("arrow")[:]
         if hasattr(data, "collect"):
             data = data.collect()
+        if hasattr(data, "get_columns"):
+            return cls(data.columns, [_from_polars(each) for each in data.get_columns()], False)
         if hasattr(data, "to_arrow"):
-            return cls._of_arrow(data.to_arrow(), getattr(data, "name", ""))
-        return cls._of_arrow(data, "")
-
-    @classmethod
-    def _of_arrow(cls, data: pa.Table | pa.RecordBatch | pa.Array, name: str) -> _Frame:
+            return cls([data.name], [_from_polars(data)], True)
         if isinstance(data, pa.Table | pa.RecordBatch):
             return cls(data.schema.names, list(map(_chunked, data.columns)), False)
-        return cls([name], [_chunked(data)], True)
+        return cls([""], [_chunked(data)], True)
+
+    @classmethod
+    def of_array(cls, matrix: object) -> _Frame:
+        """An array or a sparse matrix as one column of vectors."""
+        if hasattr(matrix, "tocsr"):
+            return cls([""], [_chunked(_from_sparse(matrix.tocsr()))], True)
+        values = as_numbers(matrix, "points")
+        if values.ndim != 2 or not values.shape[1]:
+            raise InputError(
+                f"points must have one row of features for each point, but its shape is "
+                f"{values.shape}. For a single feature, use reshape(-1, 1)."
+            )
+        return cls([""], [_chunked(as_lists(values))], True)
 
     @classmethod
     def _of_pandas(cls, data: pd.DataFrame | pd.Series) -> _Frame:
@@ -203,20 +261,94 @@ class _Frame:
             return weights
         name = self.schema.named(weights, "weights")
         values = self._values(name)
-        del self.columns[name], self.schema
+        self.remove([name])
         return values
+
+    def remove(self, names: list[str]) -> None:
+        self.columns = {name: each for name, each in self.columns.items() if name not in names}
+        vars(self).pop("schema", None)
+
+    def chosen(self, asked: Selection, features_col: str | None) -> VectorColumn | list[str]:
+        """What a fit clusters: one column of vectors, or columns of single values."""
+        if asked.columns is None:
+            if vector := self.vector_column(features_col):
+                return vector
+            if self.is_column:
+                raise self.not_vectors()
+            return [name for name in self.columns if not selection.is_pandas_index(name)]
+        leaf = self.schema.find_leaf(asked.columns[0]) if len(asked.columns) == 1 else None
+        if leaf and (is_vector(self.schema.leaves[leaf]) or leaf in self._vector_columns()):
+            return leaf
+        names = self.schema.all_named(asked.columns, "columns")
+        return list(dict.fromkeys([*names, *self.schema.all_named(asked.log, "log")]))
+
+    def matched(self, fitted: Preparation) -> VectorColumn | list[str]:
+        """The columns that a model was fitted on, by name where both sides have names."""
+        found = [self.schema.find(name) for name in fitted.columns or ()]
+        if found and all(found):
+            return list(map(str, found))
+        vector = self.vector_column(fitted.features_col)
+        names = [name for name in self.columns if not selection.is_pandas_index(name)]
+        if not (
+            _are_unnamed(fitted.columns or ())
+            or _are_unnamed(names)
+            or (vector and len(names) == 1)
+        ):
+            absent = [repr(name) for name in fitted.columns or () if not self.schema.find(name)]
+            raise InputError(
+                f"The frame lacks columns that the model was fitted on: {listed(absent)}. It has: "
+                f"{listed(names)}. Add or rename them, or pass frame.to_numpy() to match by "
+                "position."
+            )
+        if self.is_column and not vector:
+            raise self.not_vectors()
+        return vector or names
+
+    def table(
+        self, weights: object, numeric: Sequence[str], units: Sequence[str]
+    ) -> tuple[MemoryTable, str | None]:
+        """The whole frame, and the name of the column that it gets for the weights.
+
+        Times and durations among ``numeric`` become numbers, in ``units`` where those are given.
+        """
+        columns = dict(self.columns)
+        columns |= {name: pa.array(self._values(name)) for name in columns if name in self._places}
+        for name, unit in zip(numeric, [*units, *[""] * len(numeric)], strict=False):
+            if pa.types.is_temporal(stored_as(columns[name].type)):
+                columns[name] = pa.array(self._values(name, unit))
+        if self.is_column:
+            columns = {name or _UNNAMED: column for name, column in columns.items()}
+        weight = None
+        if weights is not None:
+            values, rows = as_numbers(weights, "weights"), len(next(iter(columns.values())))
+            if values.shape != (rows,):
+                raise InputError(
+                    f"weights has shape {values.shape}. Give one for each of the {rows} rows."
+                )
+            [weight] = distinct(["weights"], columns)
+            columns[weight] = pa.array(values.astype(np.float64))
+        return MemoryTable.of("the rows" if self.is_column else "the frame", columns), weight
+
+    def units(self, names: Sequence[str]) -> tuple[str, ...]:
+        """The unit of each of these columns, if any holds times or durations."""
+        units = tuple(_unit(self.columns[name].type) for name in names)
+        return units if any(units) else ()
 
     def vector_column(self, name: str | None) -> VectorColumn | None:
         schema = self.schema
         named = schema.find_leaf(name) if name else None
         if named and selection.could_be_vectors(schema.leaves[named]):
             return named
-        names = selection.worth_a_look(schema, list(self.columns))
-        first = [_combined(self.columns[each][:FIRST_ROWS]) for each in names]
-        found = selection.vector_columns(schema, pa.record_batch(first, names), names)
         return selection.the_vector_column(
-            schema, found, lambda example: f"Pass one, as with frame[{example.column!r}]"
+            schema,
+            self._vector_columns(),
+            lambda example: f"Pass one, as with frame[{example.column!r}]",
         )
+
+    def _vector_columns(self) -> list[VectorColumn]:
+        names = selection.worth_a_look(self.schema, list(self.columns))
+        first = [_combined(self.columns[each][:FIRST_ROWS]) for each in names]
+        return selection.vector_columns(self.schema, pa.record_batch(first, names), names)
 
     def vectors(
         self, vector: VectorColumn, weights: object, cosine: bool, preparation: Preparation
@@ -245,15 +377,19 @@ class _Frame:
             # If the matrix is refused, the check of each column below names the one at fault.
             with suppress(InputError):
                 return prepared(self._matrix, weights, cosine, preparation)
-        columns = [self._values(name) for name in names]
+        units = [*preparation.units, *[""] * len(names)]
+        columns = list(map(self._values, names, units))
         for name, values in zip(names, columns, strict=True):
             bad = np.isinf(values) if preparation.fills is not None else ~np.isfinite(values)
             if bad.any():
                 at = int(bad.argmax())
-                cause = "empty or NaN" if np.isnan(values[at]) else "infinite"
-                raise InputError(
-                    f"Column {name!r} is {cause} in row {at}. Drop such rows or fill the value in."
-                )
+                cause, way_out = "infinite", "Drop such rows or correct the value"
+                if np.isnan(values[at]):
+                    cause = "empty or NaN"
+                    way_out = (
+                        'Fill the value in, or pass missing="drop" to give such rows no cluster'
+                    )
+                raise InputError(f"Column {name!r} is {cause} in row {at}. {way_out}.")
         kind = np.result_type(*{values.dtype for values in columns})
         matrix = np.empty((len(columns[0]), len(columns)), kind)
         # In blocks, so that turning columns into rows stays in the cache and needs no second copy.
@@ -271,13 +407,13 @@ class _Frame:
             "single feature, pass a frame of that one column, or an array with reshape(-1, 1)."
         )
 
-    def warn_of_ids_and_dates(self) -> None:
-        odd = [f"{name!r} (an id)" for name in self.columns if self._is_id(name)]
-        odd += [f"{name!r} (a date or time)" for name in self.columns if self._is_date(name)]
+    def warn_of_ids_and_dates(self, names: list[str]) -> None:
+        odd = [f"{name!r} (an id)" for name in names if self._is_id(name)]
+        odd += [f"{name!r} (a date or time)" for name in names if self._is_date(name)]
         if odd:
             warn(
-                f"Every column of the frame is clustered, and so {listed(odd)} too. Drop from the "
-                "frame what is no feature."
+                f"Every column of the frame is clustered, and so {listed(odd)} too. Name the "
+                "features in columns, or drop the others from the frame."
             )
 
     def _is_id(self, name: str) -> bool:
@@ -291,8 +427,7 @@ class _Frame:
             return False
         first = self.columns[name][:FIRST_ROWS]
         cells = _combined(column if len(first.unique()) == len(first) else first)
-        table = _BatchTable(self.schema, pa.record_batch([cells], [name]))
-        profile = profile_of(cast(Table, table), [name])
+        profile = profile_of(MemoryTable.of(_SOURCE, {name: cells}), [name])
         return selection.reason_to_leave_out(self.schema, profile, name) == "an id"
 
     def _is_date(self, name: str) -> bool:
@@ -301,8 +436,11 @@ class _Frame:
             return not pa.types.is_duration(kind)
         return bool(_DATE_NAME.search(name) and (self._values(name) > _LEAST_DATE).all())
 
-    def _values(self, name: str) -> np.ndarray:
-        """A column's values, in its own type where NumPy has that, with NaN in each empty cell."""
+    def _values(self, name: str, unit: str = "") -> np.ndarray:
+        """A column's values, in its own type where NumPy has that, with NaN in each empty cell.
+
+        Times and durations are counted in ``unit``, if one is given.
+        """
         if name in self._places:
             return self._matrix[:, self._places[name]]
         column = _combined(self.columns[name])
@@ -311,15 +449,18 @@ class _Frame:
         kind = column.type
         if pa.types.is_temporal(kind):
             column = column.view(pa.int32() if kind.bit_width == 32 else pa.int64())
+            if unit and unit != (own := _unit(kind)):
+                counts = column.to_numpy(zero_copy_only=False).astype(np.float64)
+                return counts * NANOSECONDS[own] / NANOSECONDS[unit]
         elif pa.types.is_boolean(kind):
             column = column.cast(pa.uint8())
         elif is_text(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):
-            values, words = parse(column)
-            if words.any():
+            values, words = parsed = parse(column)
+            if words.any() and not (parsed.truths == (~np.isnan(values) | words)).all():
                 at = int(words.argmax())
                 raise InputError(
                     f"Column {name!r} holds text, such as {column[at].as_py()[:40]!r} in row {at}. "
-                    "Drop it from the frame, or turn it into numbers."
+                    "Name it in categorical, or name only the others in columns."
                 )
             return values
         elif not is_numeric_type(kind):
@@ -328,6 +469,40 @@ class _Frame:
                 "from the frame, or pass the one column that holds the vectors."
             )
         return column.to_numpy(zero_copy_only=False)
+
+
+def _unit(kind: pa.DataType) -> str:
+    kind = stored_as(kind)
+    if pa.types.is_date(kind):
+        return "D" if pa.types.is_date32(kind) else "ms"
+    return getattr(kind, "unit", "") if pa.types.is_temporal(kind) else ""
+
+
+def _from_polars(column: pl.Series) -> pa.ChunkedArray:
+    if str(column.dtype) in ("Int128", "UInt128"):
+        # Arrow has no such type. Text keeps every digit, and is read as numbers if it is used.
+        column = column.cast(str)
+    try:
+        return _chunked(column.to_arrow())
+    except pa.ArrowException:
+        # A type that no column of features has, so that only its use is an error.
+        return _chunked(pa.nulls(len(column), pa.binary()))
+
+
+def _from_sparse(matrix: Any) -> pa.Array:
+    """The rows of a CSR matrix, in the form of Spark's sparse vectors."""
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    count, width = matrix.shape
+    ends = matrix.indptr.astype(np.int64)
+    parts = [
+        pa.array(np.zeros(count, np.int8)),
+        pa.array(np.full(count, width, np.int32)),
+        pa.LargeListArray.from_arrays(ends, matrix.indices.astype(np.int32, copy=False)),
+        pa.LargeListArray.from_arrays(ends, as_numbers(matrix.data, "points").astype(np.float64)),
+    ]
+    return pa.StructArray.from_arrays(parts, VECTOR_FIELDS)
 
 
 def _from_pandas(name: str, column: pd.Series) -> pa.Array | pa.ChunkedArray:

@@ -30,6 +30,8 @@ def quality(run: Run) -> str:
             f"<b>The silhouette is {silhouette:.3f}</b>{source}. Near 1, clusters lie well apart; "
             "near 0, they touch, as they do in most embeddings."
         )
+        if not run.cosine:
+            lines[-1] += " As in MLlib it uses squared distances, so scikit-learn's is nearer 0."
     return "".join(f"<p>{line}</p>" for line in lines)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import heapq
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +51,10 @@ def project(
     otherwise by the points' first two principal components.
     """
     names, restore = features.names, features.preparation.restore
+    if logs := features.preparation.logs:
+        # In the user's units, a long tail would squeeze most points into a corner.
+        names = [f"log(1 + {name})" if at in logs else name for at, name in enumerate(names)]
+        restore = replace(features.preparation, logs=()).restore
     if len(names) == 2:
         return Plane(restore(points), restore(centers), labels, (names[0], names[1]), 1.0)
     if len(names) == 1:
@@ -61,7 +65,7 @@ def project(
     directions = _principal_axes(centered, 8, 12)[:, :2]
     spots = centered @ directions
     fractions = (spots**2).sum(axis=0) / ((centered**2).sum() or 1.0)
-    named = features.preparation.columns
+    named = features.preparation.names
     across, up = (_axis_label(named, directions[:, at], fractions[at]) for at in range(2))
     middles = (centers - mean) @ directions
     return Plane(spots * scale, middles, labels, (across, up), float(fractions.sum()))
@@ -207,7 +211,7 @@ def _leading_subspace(centered: np.ndarray, count: int, steps: int) -> np.ndarra
     return basis.astype(centered.dtype)
 
 
-def _axis_label(names: tuple[str, ...] | None, direction: np.ndarray, fraction: float) -> str:
+def _axis_label(names: list[str], direction: np.ndarray, fraction: float) -> str:
     parts = [
         f"{'more' if direction[at] > 0 else 'less'} {names[at]}"
         for at in np.argsort(-np.abs(direction))[:2]

@@ -12,8 +12,7 @@ from string import Template
 
 import numpy as np
 
-from spark_ccl.fitting.results import Choice
-from spark_ccl.inputs.columns.names import counted, listed
+from spark_ccl.inputs.columns.names import counted
 from spark_ccl.outputs.report import charts, findings
 from spark_ccl.outputs.report.layout import CenterMap, project
 from spark_ccl.outputs.report.table import number, region_words, table
@@ -26,8 +25,9 @@ def render(run: Run, center_map: CenterMap | None) -> str:
     """The report's HTML. Its picture shows ``center_map``, or if that is None a sample of rows."""
     fit, dataset = run.fit, run.dataset
     source = PurePosixPath(dataset.schema.source).name or dataset.schema.source
-    settings = {**run.settings.as_dict(), "engine": run.engine}
-    settings |= {"algorithm": fit.algorithm, "ccl_size": fit.ccl_size}
+    settings = {**run.settings, "engine": run.engine}
+    if fit.algorithm:
+        settings |= {"algorithm": fit.algorithm, "ccl_size": fit.ccl_size}
     used = ", ".join(f"{name} {value}" for name, value in settings.items() if value is not None)
     picture, clusters, colors = (
         _picture_of_rows(run) if center_map is None else _picture_of_centers(run, center_map)
@@ -96,7 +96,7 @@ def _picture_of_centers(run: Run, center_map: CenterMap) -> tuple[str, np.ndarra
 
 
 def _legend(run: Run, shown: int) -> str:
-    cosine, k = run.settings.cosine, len(run.fit.sizes)
+    cosine, k = run.cosine, len(run.fit.sizes)
     measure = "cosine distance" if cosine else "distance"
     legend = f"Spread is the mean {measure} from a cluster's rows to its center."
     if k > 1:
@@ -107,8 +107,13 @@ def _legend(run: Run, shown: int) -> str:
         legend += " A column's average in the cluster is in bold, and over all rows in grey."
         if cosine:
             legend += " Under cosine, each row is first scaled to length 1."
+        if run.dataset.features.logged:
+            legend += " A column that was clustered by its logarithm is averaged on that scale."
+    if run.mixes:
+        legend += " A category's share of the cluster's rows is in bold, and of all rows in grey."
     if shown < k:
-        legend += f" These are the {shown:,} largest of {k:,}; centers.csv has all."
+        centers = "centers.csv" if run.dataset.asked.spelling == "flag" else "the table of centers"
+        legend += f" These are the {shown:,} largest of {k:,}; {centers} has all."
     return legend
 
 
@@ -122,10 +127,10 @@ def _figures(run: Run) -> Iterator[str]:
         sizes += f" Empty: {empty:,}."
     yield _figure("Cluster sizes", charts.sizes(fit), sizes)
     if run.choice is not None:
-        yield _figure("The choice of k", charts.curve(run.choice), _verdict(run.choice))
+        yield _figure("The choice of k", charts.curve(run.choice), run.choice.verdict)
     counts = np.array([entry.distances for entry in fit.history if entry.phase == "rounds"])
     if len(counts):
-        measure = "1 − cosine" if run.settings.cosine else "the squared distance"
+        measure = "1 − cosine" if run.cosine else "the squared distance"
         rows = "all rows" if run.fitted_rows == fit.rows else f"the {run.fitted_rows:,} fitted rows"
         meaning = f"The sum over {rows} of {measure} to the row's center."
         yield _figure("Cost by round", charts.costs(fit), meaning)
@@ -133,13 +138,6 @@ def _figures(run: Run) -> Iterator[str]:
         lists = f"Lists held {counted(fit.ccl_size, 'candidate')}. " if fit.ccl_size else ""
         saving = f"The rounds computed {fractions.mean():.1%} of plain k-means' distances"
         yield _figure("Work saved", charts.work(fractions), f"{lists}{saving}; green is saved.")
-
-
-def _verdict(choice: Choice) -> str:
-    if not choice.recommended:
-        return "No f(k) is under 0.85: the data shows no clusters in this range."
-    ks = listed([str(k) for k in choice.recommended])
-    return f"Recommended, with f(k) under 0.85: {ks}. The best, {choice.best}, was used."
 
 
 def _figure(title: str, svg: str, caption: str) -> str:

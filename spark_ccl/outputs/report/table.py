@@ -18,6 +18,8 @@ from spark_ccl.shard.search.exact import NearestCenters, distances_of, unit_rows
 
 _SHOWN_AT_FIRST = 50
 _TRAITS = 3
+_VALUES = 3
+"""The most values of a category that are shown for one cluster."""
 _NOTABLE = 0.25
 """The least gap, in standard deviations, that sets a cluster apart."""
 _SHORTEST_EXAMPLE = 60
@@ -27,6 +29,7 @@ _WORD = re.compile(r"[^\W\d_]{3,}")
 class _Row(NamedTuple):
     figures: str
     traits: list[str]
+    mixes: list[str]
     examples: list[str]
 
 
@@ -37,6 +40,7 @@ def table(run: Run, clusters: np.ndarray, colors: list[str], budget: int) -> str
     """
     sizes, spreads, texts = run.fit.sizes, run.stats.spreads, example_texts(run)
     marks = traits(run, clusters) if run.has_traits else [[] for _ in clusters]
+    mixed = _mixes(run, clusters)
     beside = _nearest_center_cells(run, clusters)
     percent_per_row = 100 / sizes.sum()
     rows = [
@@ -45,6 +49,7 @@ def table(run: Run, clusters: np.ndarray, colors: list[str], budget: int) -> str
             f"<td>{sizes[clusters[at]]:,}<td>{sizes[clusters[at]] * percent_per_row:.3g}%"
             f"<td>{number(spreads[clusters[at]])}{beside[at]}",
             marks[at],
+            mixed[at],
             texts.get(clusters[at], []),
         )
         for at in np.lexsort([clusters, -sizes[clusters]])
@@ -56,6 +61,8 @@ def table(run: Run, clusters: np.ndarray, colors: list[str], budget: int) -> str
         head += "<th>neighbour"
     if run.has_traits:
         head += '<th class="text">furthest from the average'
+    if run.mixes:
+        head += '<th class="text">categories'
     if run.examples is not None:
         head += f'<th class="text">{escape(run.examples.column_names[2])} nearest the center'
     # Ids and single words go on one line.
@@ -115,7 +122,7 @@ def link(cluster: int) -> str:
 
 def _nearest_center_cells(run: Run, clusters: np.ndarray) -> list[str]:
     """For each of these clusters, a cell with the nearest other center and its distance."""
-    centers, cosine = run.fit.centers, run.settings.cosine
+    centers, cosine = run.fit.centers, run.cosine
     if len(centers) < 2:
         return [""] * len(clusters)
     centers = unit_rows(centers) if cosine else centers
@@ -125,19 +132,43 @@ def _nearest_center_cells(run: Run, clusters: np.ndarray) -> list[str]:
     return [f"<td>{link(cluster)} <small>{number(gap)}</small>" for cluster, gap in pairs]
 
 
+def _mixes(run: Run, clusters: np.ndarray) -> list[list[str]]:
+    """For each cluster, HTML for each category: its commonest values there, and their shares."""
+    found: list[list[str]] = [[] for _ in clusters]
+    for column, values, counts in run.mixes:
+        overall = (counts.sum(axis=0) / counts.sum()).tolist()
+        texts = [escape(cut(printable(value), 40)) for value in values]
+        shares = counts[clusters] / np.maximum(counts[clusters].sum(axis=1, keepdims=True), 1)
+        ranked = np.argsort(-shares, axis=1, kind="stable")[:, :_VALUES].tolist()
+        name = escape(cut(printable(column), 40))
+        for cells, share, best in zip(found, shares.tolist(), ranked, strict=True):
+            parts = ", ".join(
+                f"{texts[at]} <b>{share[at]:.0%}</b> <small>{overall[at]:.0%}</small>"
+                for at in best
+                if share[at] >= 0.005
+            )
+            cells.append(f"<span>{name}: {parts}</span>" if parts else "")
+    return found
+
+
 def _within_budget(
     rows: list[_Row], has_traits: bool, has_examples: bool, budget: int
 ) -> list[str]:
     """The HTML of each row. Until they fit in ``budget`` bytes, examples are shortened, and then
-    fewer examples and traits are shown.
+    fewer examples, traits and categories are shown.
     """
-    length, count = LONGEST_EXAMPLE, max(_TRAITS, *(len(row.examples) for row in rows))
+    length, count = (
+        LONGEST_EXAMPLE,
+        max(_TRAITS, len(rows[0].mixes), *(len(row.examples) for row in rows)),
+    )
     while True:
         lines = []
         for row in rows:
             line = row.figures
             if has_traits:
                 line += f'<td class="text">{"".join(row.traits[:count]) or "Close to the average"}'
+            if row.mixes:
+                line += f'<td class="text mix">{"".join(row.mixes[:count])}'
             if has_examples:
                 line += '<td class="text">' + _paragraphs(row.examples[:count], length)
             lines.append(line)
@@ -173,6 +204,8 @@ def traits(run: Run, clusters: np.ndarray) -> list[list[str]]:
     """For each cluster, HTML for the columns where its mean is furthest from the overall mean."""
     features, means = run.dataset.features, run.means[clusters]
     names, overall = features.names, features.preparation.restore(run.overall)
+    # Categories have a column of their own in the table, so they come here only if they are alone.
+    numeric = len(features.preparation.numeric)
     return [
         [
             f'<span><b class="{"high" if gap[at] > 0 else "low"}">{_arrow(gap[at])}</b> '
@@ -182,14 +215,14 @@ def traits(run: Run, clusters: np.ndarray) -> list[list[str]]:
             if abs(gap[at]) >= _NOTABLE
         ]
         for value, gap, best in zip(
-            features.preparation.restore(means), *_gaps(run, means), strict=True
+            features.preparation.restore(means), *_gaps(run, means, numeric or None), strict=True
         )
     ]
 
 
-def _gaps(run: Run, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _gaps(run: Run, means: np.ndarray, among: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """How far each of ``means`` is from the overall mean on each feature, in standard deviations,
-    and for each of them the indices of the features with the widest gaps.
+    and for each of them the indices of the widest gaps, ``among`` the first so many features.
     """
     assert run.sample is not None
     spread = run.sample.std(axis=0)
@@ -197,7 +230,7 @@ def _gaps(run: Run, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # Without a floor, a feature that is nearly always zero would outrank every other.
         spread = np.maximum(spread, np.sqrt(np.mean(spread**2)))
     gaps = (means - run.overall) / np.where(spread > 0, spread, np.inf)
-    return gaps, np.argsort(-np.abs(gaps), axis=1, kind="stable")[:, :_TRAITS]
+    return gaps, np.argsort(-np.abs(gaps[:, :among]), axis=1, kind="stable")[:, :_TRAITS]
 
 
 def _arrow(gap: float) -> str:
