@@ -98,6 +98,11 @@ def test_nearest_can_pass_over_bad_rows(form):
         spark_ccl.nearest(rows, np.eye(2))
 
 
+def test_a_batch_of_nothing_but_bad_rows_is_passed_over_too():
+    rows = pa.table({"v": pa.array([None, None], pa.list_(pa.float32()))})
+    assert spark_ccl.nearest(rows, np.eye(2), missing="drop")[0].tolist() == [[-1], [-1]]
+
+
 def test_a_scaled_model_of_an_array_scales_a_file_too(tmp_path):
     points = POINTS * [1, 1000, 0.01]
     result = spark_ccl.cluster(points, 6, standardize=True)
@@ -150,6 +155,8 @@ def test_the_table_of_centers(result):
     assert list(frame) == ["cluster", "size", *customers.NAMES]
     assert frame["size"].tolist() == np.bincount(result.labels).tolist()
     np.testing.assert_allclose(frame["age"], TABLE.groupby(result.labels)["age"].mean())
+    shares = frame[customers.NAMES[2:]].to_numpy()
+    assert ((shares == 0) | (shares > 1e-3)).all()
     plain = spark_ccl.cluster(POINTS, 4)
     np.testing.assert_array_equal(np.stack(plain.centers_frame()["features"]), plain.centers)
     assert spark_ccl.nearest(POINTS, plain.centers_frame())[0][:, 0].tolist() == list(plain.labels)

@@ -58,7 +58,12 @@ class Mixes:
 
     def add(self, data: pa.RecordBatch, clusters: np.ndarray) -> None:
         for name in list(self._counts):
-            coded = as_categories(data.column(name)).fill_null("(empty)").dictionary_encode()
+            try:
+                coded = as_categories(data.column(name)).fill_null("(empty)").dictionary_encode()
+            except pa.ArrowInvalid:
+                # Text that is not valid UTF-8 is no category, and must not cost a finished fit.
+                del self._counts[name]
+                continue
             width = len(coded.dictionary)
             if width > _FEW_VALUES and not self._clustered[name]:
                 del self._counts[name]

@@ -81,6 +81,11 @@ class Preparation:
             centers = centers * self.scales
         if self.offsets is not None:
             centers = centers + self.offsets
+        if width := sum(map(len, self.categories)):
+            # Rounding would leave shares such as -2e-16, and tables would show them so.
+            shares = centers[..., -width:]
+            shares = np.where(np.abs(shares - shares.round()) < 1e-13, shares.round() + 0.0, shares)
+            centers = np.concatenate([centers[..., :-width], shares], axis=-1)
         return self._in_logs(centers, np.expm1) if self.logs else centers
 
     def _in_logs(self, matrix: np.ndarray, function: np.ufunc) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Prepared columns, bad rows, residuals, the report and the table of centers, on Spark."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -88,6 +90,18 @@ def test_a_fit_that_keeps_bad_rows_passes_over_them(spark):
     assert model.update(df).summary.clusterSizes == [2, 1]
     with pytest.raises(PythonException, match="null in column 'v'"):
         model.setHandleInvalid("error").transform(df).collect()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("params", [{}, {"standardize": True}, {"handleInvalid": "keep"}])
+def test_vectors_dense_and_sparse_are_prepared_and_reported(spark, params):
+    points, owners = answers.blobs()
+    df = answers.vector_frame(spark, points, weights=1 + owners, sparse_every=2)
+    start = answers.BLOB_CENTERS
+    model = KMeans(initialCenters=start, weightCol="weight", **params).fit(df)
+    assert_allclose(model.clusterCenters(), [points[owners == at].mean(axis=0) for at in range(3)])
+    sizes = re.findall(r"</i>\d+<td>(\d+)", model.report(df).html)
+    assert list(map(int, sizes)) == answers.BLOB_SIZES[::-1]
 
 
 @pytest.mark.slow

@@ -201,7 +201,14 @@ def dataset_for_fit(table: Table, asked: Selection, cosine: bool = False) -> Dat
 def dataset_for_model(table: Table, asked: Selection, saved: SavedModel) -> Dataset:
     preparation, first = _matched(table, asked, saved)
     preparation, weight = with_rule(preparation, asked), _weight(table.schema, asked)
-    features, profile = _features(table, preparation, weight, asked, first, fitting=False)
+    profile = None
+    if preparation.missing != "error" and (vector := _vector_of(table.schema, preparation)):
+        profile = _profile(table, preparation, weight)
+        stats = profile.columns[vector.name]
+        if not stats.lengths and "empty" in stats.first:
+            # Every row is null, which is no reason to stop. None has a length, so give the model's.
+            stats.first[saved.centers.shape[1]] = stats.first["empty"]
+    features, profile = _features(table, preparation, weight, asked, first, profile, fitting=False)
     features = replace(
         features, drops_zeros=saved.distance == "cosine" and not preparation.standardizes
     )

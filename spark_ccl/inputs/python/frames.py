@@ -162,6 +162,11 @@ def read_centers(data: Tabular) -> tuple[np.ndarray, Preparation | None]:
     chosen = frame.chosen(_NOTHING_ASKED, None)
     if isinstance(chosen, VectorColumn):
         return frame.vectors(chosen, None, False, Preparation()).dense_rows(), None
+    for name in chosen:
+        if (empty := np.isnan(frame.values(name))).any():
+            raise InputError(
+                f"The centers lack {name!r} in row {empty.argmax()}. Fill the cell in."
+            )
     centers = frame.numbers(chosen, None, False, Preparation()).dense_rows()
     named = Preparation(tuple(chosen), units=frame.units(chosen))
     return centers, None if _are_unnamed(chosen) else named
@@ -260,7 +265,7 @@ class _Frame:
         if not isinstance(weights, str):
             return weights
         name = self.schema.named(weights, "weights")
-        values = self._values(name)
+        values = self.values(name)
         self.remove([name])
         return values
 
@@ -312,10 +317,10 @@ class _Frame:
         Times and durations among ``numeric`` become numbers, in ``units`` where those are given.
         """
         columns = dict(self.columns)
-        columns |= {name: pa.array(self._values(name)) for name in columns if name in self._places}
+        columns |= {name: pa.array(self.values(name)) for name in columns if name in self._places}
         for name, unit in zip(numeric, [*units, *[""] * len(numeric)], strict=False):
             if pa.types.is_temporal(stored_as(columns[name].type)):
-                columns[name] = pa.array(self._values(name, unit))
+                columns[name] = pa.array(self.values(name, unit))
         if self.is_column:
             columns = {name or _UNNAMED: column for name, column in columns.items()}
         weight = None
@@ -327,7 +332,7 @@ class _Frame:
                 )
             [weight] = distinct(["weights"], columns)
             columns[weight] = pa.array(values.astype(np.float64))
-        return MemoryTable.of("the rows" if self.is_column else "the frame", columns), weight
+        return MemoryTable.of("the array" if self.is_column else "the frame", columns), weight
 
     def units(self, names: Sequence[str]) -> tuple[str, ...]:
         """The unit of each of these columns, if any holds times or durations."""
@@ -378,7 +383,7 @@ class _Frame:
             with suppress(InputError):
                 return prepared(self._matrix, weights, cosine, preparation)
         units = [*preparation.units, *[""] * len(names)]
-        columns = list(map(self._values, names, units))
+        columns = list(map(self.values, names, units))
         for name, values in zip(names, columns, strict=True):
             bad = np.isinf(values) if preparation.fills is not None else ~np.isfinite(values)
             if bad.any():
@@ -434,9 +439,9 @@ class _Frame:
         kind = stored_as(self.columns[name].type)
         if pa.types.is_temporal(kind):
             return not pa.types.is_duration(kind)
-        return bool(_DATE_NAME.search(name) and (self._values(name) > _LEAST_DATE).all())
+        return bool(_DATE_NAME.search(name) and (self.values(name) > _LEAST_DATE).all())
 
-    def _values(self, name: str, unit: str = "") -> np.ndarray:
+    def values(self, name: str, unit: str = "") -> np.ndarray:
         """A column's values, in its own type where NumPy has that, with NaN in each empty cell.
 
         Times and durations are counted in ``unit``, if one is given.

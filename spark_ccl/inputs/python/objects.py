@@ -6,7 +6,7 @@ a table, and takes the command's way from there.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple, cast
@@ -152,7 +152,9 @@ def _at_once(
 
 
 def _is_empty(data: object) -> bool:
-    return data.shape[:1] == (0,) if hasattr(data, "shape") else data in ([], ())
+    if hasattr(data, "shape"):
+        return tuple(data.shape[:1]) == (0,)
+    return isinstance(data, Sized) and not len(data)
 
 
 def _kept(dataset: Dataset) -> np.ndarray | None:
