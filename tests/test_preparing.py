@@ -88,7 +88,7 @@ def test_rows_are_filled_or_dropped_in_their_places(form):
     assert spark_ccl.nearest(form(gappy), result)[0][:, 0].tolist() == list(squared.argmin(axis=1))
 
 
-@pytest.mark.parametrize("form", [np.array, sparse.csr_matrix])
+@pytest.mark.parametrize("form", [np.array, np.float16, sparse.csr_matrix])
 def test_nearest_can_pass_over_bad_rows(form):
     rows = form(np.array([[0, 3.0], [0, 0], [np.nan, 1], [2, 0]]))
     labels, distances = spark_ccl.nearest(rows, np.eye(2), 2, "cosine", missing="drop")

@@ -74,5 +74,8 @@ def _lengths(lists: pa.Array) -> np.ndarray:
 
 def _cells(lists: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """For every value stored in the lists: the index of its row, and the value, NaN if null."""
-    values = lists.flatten().cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    flat = lists.flatten()
+    # Arrow before 16 cannot cast float16.
+    flat = flat if pa.types.is_float16(flat.type) else flat.cast(pa.float64(), safe=False)
+    values = flat.to_numpy(zero_copy_only=False).astype(np.float64, copy=False)
     return np.repeat(np.arange(len(lists)), _lengths(lists)), values
