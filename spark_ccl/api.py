@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -33,6 +32,7 @@ from spark_ccl.inputs.preparing.asked import Selection
 from spark_ccl.inputs.python.frames import is_frame, read_centers
 from spark_ccl.inputs.python.objects import engine_for_fit, engine_for_model, points_for_model
 from spark_ccl.inputs.starting_centers import prepared_centers, read_saved_model
+from spark_ccl.labelling.missing import offering
 from spark_ccl.progress import reporting
 from spark_ccl.result import Result
 from spark_ccl.saved.model import SavedModel
@@ -101,7 +101,7 @@ def cluster(
             "enhanced" or "kdtree".
         init: "k-means||", "batched", "k-means++", "random" or "global"; chosen for you if None.
             Or the starting centers: an array, a table, or an earlier result, which also brings its
-            distance, columns and scaling.
+            distance, and its columns and their preparation unless arguments ask for others.
         init_steps: The sampling steps of "k-means||".
         max_iter: The most rounds. 0 returns the starting centers.
         tol: Stop when no center moves further than this.
@@ -242,8 +242,13 @@ def nearest(
         raise InputError("nearest() takes an array. For a DataFrame, set KMeansModel's numNearest.")
     search = NearestCenters(unit_rows(model.centers) if cosine else model.centers, model.prices)
     labels, squared = [np.empty((0, n), np.int32)], [np.empty((0, n))]
-    held = points_for_model(points, model, Selection.of("argument", missing=missing))
-    with _offering_to_drop(), _running(threads, progress) as report, held as (batches, kept):
+    asked = Selection.of("argument", missing=missing)
+    held = points_for_model(points, model, asked)
+    with (
+        offering(asked.how_to_drop),
+        _running(threads, progress) as report,
+        held as (batches, kept),
+    ):
         report(Step("labelling", 0, None))
         for rows in filter(len, batches):
             with LocalEngine(rows) as engine:
@@ -343,17 +348,6 @@ def _model_to_search(centers: ArrayLike | Fit, distance: str) -> SavedModel:
             "cosine distance. Replace it, or use euclidean distance."
         )
     return replace(model, centers=values, distance=distance)
-
-
-@contextmanager
-def _offering_to_drop() -> Iterator[None]:
-    """Add ``missing`` to the ways out of a bad row. The code that refuses one knows no callers."""
-    try:
-        yield
-    except InputError as error:
-        if not re.match("There is (NaN|a null|a zero vector) in", str(error)):
-            raise
-        raise InputError(f'{error} Or pass missing="drop" to label the other rows.') from None
 
 
 @contextmanager

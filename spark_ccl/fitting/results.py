@@ -212,7 +212,7 @@ class Choice:
     """The f(K) curve of Pham, Dimov and Nguyen, one entry for each k that was asked for."""
 
     best: int
-    """The recommended k with the lowest score, or 1 if the data shows no clusters."""
+    """The k to take, for the reason in ``verdict``. It is 1 if the data shows no clusters."""
     ks: list[int]
     costs: list[float]
     scores: list[float]

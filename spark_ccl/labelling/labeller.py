@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from spark_ccl.errors import InputError
-from spark_ccl.labelling.missing import as_matrix, unusable_rows, wrong_size
+from spark_ccl.labelling.missing import as_matrix, offering, unusable_rows, wrong_size
 from spark_ccl.saved.model import SavedModel
 from spark_ccl.saved.preparation import Preparation
 from spark_ccl.shard.data.arrow import from_arrow
@@ -26,6 +26,7 @@ class Labeller:
     ``name`` is what error messages call the column of points. ``nearest`` is how many centers to
     list for each row; 0 for no list. With ``keep_invalid``, a row that cannot be labelled is
     dropped whatever the model says. ``residual`` adds each point minus its center.
+    ``how_to_drop`` is the caller's option for dropping, which errors then name.
     """
 
     def __init__(
@@ -36,8 +37,9 @@ class Labeller:
         *,
         keep_invalid: bool = False,
         residual: bool = False,
+        how_to_drop: str = "",
     ) -> None:
-        self._name = name
+        self._name, self._how_to_drop = name, how_to_drop
         self._dimensions = saved.centers.shape[1]
         self._listed = min(nearest, len(saved.centers))
         self._cosine = saved.distance == "cosine"
@@ -63,10 +65,12 @@ class Labeller:
         residuals = [np.empty((0, self._dimensions))]
         if len(rows):
             found = []
-            for points in self._points(rows):
-                found.append(self._nearest.several(points, shape[1]))
-                if self._subtracted is not None:
-                    residuals.append(points.dense_rows() - self._subtracted[found[-1][0][:, 0]])
+            with offering(self._how_to_drop):
+                for points in self._points(rows):
+                    found.append(self._nearest.several(points, shape[1]))
+                    if self._subtracted is not None:
+                        own = self._subtracted[found[-1][0][:, 0]]
+                        residuals.append(points.dense_rows() - own)
             labels[~dropped], squared[~dropped] = map(np.concatenate, zip(*found, strict=True))
         distances = distances_of(squared, self._cosine)
         columns = {
@@ -125,7 +129,7 @@ class Labeller:
             example = np.array2string(matrix[row], threshold=8, separator=", ")
             raise InputError(
                 f"Column {columns[place]!r} {cause} in the row {example}. "
-                'Fill such cells, filter those rows out, or set handleInvalid="keep".'
+                "Fill such cells, or filter those rows out."
             )
         return from_array(prepared, cosine=self._cosine, name=self._name)
 

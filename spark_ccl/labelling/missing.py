@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import pyarrow as pa
 
@@ -10,6 +14,9 @@ from spark_ccl.settings import LARGEST
 
 _SHORTEST = 1e-300
 """A row whose values are all smaller than this is refused as a zero vector."""
+_DROPPABLE = re.compile(
+    r"There is (NaN|a null|a zero vector) in|Column .* is empty or NaN in the row"
+)
 
 
 def incomplete_rows(rows: pa.Array) -> np.ndarray:
@@ -32,6 +39,20 @@ def unusable_rows(rows: pa.Array, cosine: bool) -> np.ndarray:
     if cosine:
         unusable |= np.bincount(owners[magnitudes >= _SHORTEST], minlength=len(rows)) == 0
     return unusable
+
+
+@contextmanager
+def offering(option: str) -> Iterator[None]:
+    """If the block refuses a row that ``option`` would drop, have the message say so.
+
+    The code that refuses a row does not know which options its caller has.
+    """
+    try:
+        yield
+    except InputError as error:
+        if not option or not _DROPPABLE.match(str(error)):
+            raise
+        raise InputError(f"{error} Or pass {option} to label the other rows.") from None
 
 
 def as_matrix(rows: pa.Array, dimensions: int, name: str) -> np.ndarray:

@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame
 
 from spark_ccl.errors import InputError
 from spark_ccl.inputs.columns.features import Features, label_cells
+from spark_ccl.inputs.preparing.asked import Selection
 from spark_ccl.labelling.spark import NewColumns, with_labels_from
 from spark_ccl.ml.columns import points_column
 from spark_ccl.saved.model import SavedModel
@@ -19,8 +20,14 @@ def with_labels(df: DataFrame, saved: SavedModel, features_col: str, new: NewCol
     from spark_ccl.labelling.labeller import Labeller
 
     check_outputs(df, new)
-    listed, residual = new.how_many if new.nearest else 0, bool(new.residual)
-    labeller = Labeller(saved, features_col, listed, keep_invalid=new.nullable, residual=residual)
+    labeller = Labeller(
+        saved,
+        features_col,
+        new.how_many if new.nearest else 0,
+        keep_invalid=new.nullable,
+        residual=bool(new.residual),
+        how_to_drop=Selection(spelling="param").how_to_drop,
+    )
     points = points_column(df, saved, features_col)
     if saved.preparation and saved.preparation.categories and saved.preparation.columns:
         features = Features(saved.preparation, saved.centers.shape[1])

@@ -38,6 +38,7 @@ class Assignments:
     format: str
     rows: int
     """How many rows the input had when it was first read."""
+    how_to_drop: str
 
     @classmethod
     def of(
@@ -58,7 +59,15 @@ class Assignments:
         schema, features = dataset.schema, dataset.features
         kept = kept_columns(schema, options)
         columns = OutputColumns(kept, added, dataset.numeric, features.decimal, schema.fields)
-        return cls(model, features, columns, nearest, options.output_format, dataset.rows)
+        return cls(
+            model,
+            features,
+            columns,
+            nearest,
+            options.output_format,
+            dataset.rows,
+            dataset.asked.how_to_drop,
+        )
 
     @property
     def added(self) -> list[str]:
@@ -71,7 +80,7 @@ class Assignments:
     @cached_property
     def labeller(self) -> Labeller:
         """The function that labels a batch of feature rows, given in the user's units."""
-        return Labeller(self.model, self.features.name, self.nearest)
+        return Labeller(self.model, self.features.name, self.nearest, how_to_drop=self.how_to_drop)
 
     def labels(self, data: pa.RecordBatch) -> pa.StructArray:
         """The new columns, for a batch that holds the features as the input has them."""

@@ -151,6 +151,8 @@ def test_a_zero_vector_under_cosine_can_be_dropped(job):
     path = job.file("in.parquet", {"features": [[1.0, 2.0], [0.0, 0.0]]})
     out = job.cluster(path, "--distance", "cosine", "--missing", "drop", k=1)
     assert (out.column("prediction"), out.summary["dropped_rows"]) == ([0, None], 1)
+    if job.engine == "local":
+        assert "--missing drop" in job.refusal(job.predict, out.folder, path, "--missing", "error")
 
 
 def test_categories_and_logarithms_are_kept_by_the_model(job):

@@ -88,7 +88,7 @@ def test_a_fit_that_keeps_bad_rows_passes_over_them(spark):
     assert answers.column(model.transform(df)) == [0, 0, None, None, 1]
     assert "No cluster for 2 rows" in model.report(df).html
     assert model.update(df).summary.clusterSizes == [2, 1]
-    with pytest.raises(PythonException, match="null in column 'v'"):
+    with pytest.raises(PythonException, match=r"null in column 'v'.*handleInvalid=.keep"):
         model.setHandleInvalid("error").transform(df).collect()
 
 

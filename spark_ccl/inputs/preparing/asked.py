@@ -82,6 +82,13 @@ class Selection:
         return f'{spelled}=["{value}"]' if is_list else f'{spelled}="{value}"'
 
     @property
+    def how_to_drop(self) -> str:
+        """The option by which a fitted model gives a bad row no label."""
+        if self.spelling == "param":
+            return self.spell("handleInvalid", "keep")
+        return self.spell("missing", "drop")
+
+    @property
     def how_to_exclude(self) -> str:
         """The end of a sentence that starts "Leave it out"."""
         if self.spelling == "flag":

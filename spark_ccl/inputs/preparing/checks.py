@@ -81,11 +81,10 @@ def check_filled(profile: Profile, names: list[str], asked: Selection, fitting: 
     first = min(stats.first["empty"] for stats in found.values())
     counts = [f"{stats.empty:,} in {name!r}" for name, stats in found.items()]
     total = sum(stats.empty for stats in found.values())
-    drop, fill = asked.spell("missing", "drop"), ""
+    drop, fill = asked.how_to_drop, ""
     if fitting:
+        drop = asked.spell("missing", "drop")
         fill = f", or {asked.spell('missing', 'mean')} to fill in each column's mean"
-    elif asked.spelling == "param":
-        drop = asked.spell("handleInvalid", "keep")
     raise InputError(
         f"The input has {counted(total, 'empty or NaN cell')}: {listed(counts)}. The first is in "
         f"{profile.place(first)}. Pass {drop} to give those rows no cluster{fill}."
