@@ -42,7 +42,8 @@ test-oldest: java .venv-oldest/ready
 
 # YARN, HDFS, S3, MLflow and Delta Lake, on loopback. What they need is fetched into .platforms.
 test-platforms: java .venv/with-platforms .venv-oldest/ready
-	$(PYTEST) tests/platforms/test_yarn.py tests/platforms/test_s3.py tests/platforms/test_mlflow.py
+	$(PYTEST) tests/platforms/test_yarn.py tests/platforms/test_s3.py tests/platforms/test_mlflow.py \
+		tests/platforms/test_exporting.py
 	.venv-oldest/bin/python -m pytest -q tests/platforms/test_delta.py
 
 # The kernels' tests on an emulated aarch64 processor. Compiling there is too slow for CI.

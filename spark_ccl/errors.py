@@ -2,6 +2,11 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_muted: ContextVar[str | None] = ContextVar("muted", default=None)
 
 
 class InputError(ValueError):
@@ -18,7 +23,19 @@ class ClusteringWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a ``ClusteringWarning`` that points at the user's own line."""
+    if (words := _muted.get()) and words in message:
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("spark_ccl", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ClusteringWarning, stacklevel=level)
+
+
+@contextmanager
+def muted(words: str) -> Iterator[None]:
+    """Have ``warn`` skip messages with these words. Unlike a filter, it holds for one thread."""
+    token = _muted.set(words)
+    try:
+        yield
+    finally:
+        _muted.reset(token)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
@@ -32,15 +32,3 @@ class Source:
     """The width that a model or a fit expects of a row, for files such as libsvm that do not state
     it.
     """
-
-
-@dataclass(frozen=True)
-class Selection:
-    """The flags that choose the features and prepare them."""
-
-    features_col: str | None = None
-    columns: list[str] | None = None
-    exclude: list[str] = field(default_factory=list)
-    weight_col: str | None = None
-    missing: str | None = None
-    standardize: bool = False

@@ -19,8 +19,9 @@ def read(path):
     """All the way to the points."""
     from spark_ccl.errors import InputError
     from spark_ccl.inputs.local_table import LocalLoader
+    from spark_ccl.inputs.preparing.asked import Selection
     from spark_ccl.inputs.preparing.dataset import dataset_for_fit
-    from spark_ccl.inputs.source import Selection, Source
+    from spark_ccl.inputs.source import Source
     from spark_ccl.shard.data.arrow import from_arrow
 
     with contextlib.suppress(InputError):

@@ -11,8 +11,9 @@ import pytest
 from spark_ccl.errors import InputError
 from spark_ccl.inputs.columns.arrow_layouts import plain
 from spark_ccl.inputs.local_table import LocalLoader
+from spark_ccl.inputs.preparing.asked import Selection
 from spark_ccl.inputs.preparing.dataset import dataset_for_fit
-from spark_ccl.inputs.source import Selection, Source
+from spark_ccl.inputs.source import Source
 from tests.cli.running import as_csv, blobs
 from tests.inputs.layouts import json_lines, parquet, records, written
 from tests.inputs.test_layouts import opened, points_of

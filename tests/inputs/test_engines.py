@@ -9,8 +9,9 @@ import pytest
 from pyarrow import feather
 
 from spark_ccl.inputs.local_table import LocalLoader
+from spark_ccl.inputs.preparing.asked import Selection
 from spark_ccl.inputs.preparing.dataset import dataset_for_fit
-from spark_ccl.inputs.source import Selection, Source
+from spark_ccl.inputs.source import Source
 from tests.cli.running import blobs
 from tests.inputs import layouts
 from tests.inputs.layouts import DECOY, LAYOUTS, LISTS, VECTORS, save, written

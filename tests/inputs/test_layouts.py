@@ -13,8 +13,9 @@ from spark_ccl.inputs.files.content import OnDisk, Part
 from spark_ccl.inputs.files.listing import local_files
 from spark_ccl.inputs.formats.registry import format_of
 from spark_ccl.inputs.local_table import LocalLoader
+from spark_ccl.inputs.preparing.asked import Selection
 from spark_ccl.inputs.preparing.dataset import dataset_for_fit, dataset_for_model
-from spark_ccl.inputs.source import Selection, Source
+from spark_ccl.inputs.source import Source
 from spark_ccl.inputs.starting_centers import read_starting_centers
 from spark_ccl.saved.model import Preparation, SavedModel
 from tests.inputs import layouts

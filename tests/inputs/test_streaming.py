@@ -15,9 +15,9 @@ from spark_ccl.fitting.fit import fit
 from spark_ccl.inputs import file_rows
 from spark_ccl.inputs import local_table as local_input
 from spark_ccl.inputs.files import content, spool
+from spark_ccl.inputs.preparing.asked import Selection
 from spark_ccl.inputs.preparing.dataset import dataset_for_fit
 from spark_ccl.inputs.python.streams import is_streamed, open_table
-from spark_ccl.inputs.source import Selection
 from spark_ccl.settings import Settings
 from spark_ccl.shard.data import arrow
 from tests.cli.running import ROOT, as_csv, blobs, lloyd, nearest

@@ -34,7 +34,7 @@ from spark_ccl.inputs.spark.decoding import (
     FileDecoder,
 )
 from spark_ccl.inputs.table import Batch, Kind, Reply, Schema
-from spark_ccl.ml.columns import quoted
+from spark_ccl.labelling.spark import quoted
 from spark_ccl.settings import Settings
 
 _Encoded: TypeAlias = tuple[DataFrame, Callable[[Iterable[pa.RecordBatch]], Batches]]

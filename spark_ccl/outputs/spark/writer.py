@@ -6,11 +6,10 @@ that ran twice counts once, and Spark Connect works alike.
 
 from __future__ import annotations
 
-import pickle
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial, reduce
+from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -28,12 +27,12 @@ from spark_ccl.engines.spark.session import described
 from spark_ccl.errors import warn
 from spark_ccl.inputs.spark.locations import address, escaped
 from spark_ccl.inputs.spark.tables import SparkTable, TypedTable, for_arrow
-from spark_ccl.ml.columns import quoted
-from spark_ccl.ml.transform import NewColumns, with_labels_from
+from spark_ccl.labelling.spark import NewColumns, quoted, with_labels_from
 from spark_ccl.outputs.assignments import Assignments
 from spark_ccl.outputs.columns import OutputColumns
 from spark_ccl.outputs.spark import encoding, raw_files
 from spark_ccl.outputs.spark.arrival import rows_in
+from spark_ccl.outputs.spark.measuring import merged
 from spark_ccl.outputs.stats import LONGEST_EXAMPLE, ClusterStats, StatsPlan
 from spark_ccl.storage.location import Location, local_path
 
@@ -41,10 +40,6 @@ SHEET_ROWS = 1_048_575
 """The most rows that a spreadsheet can open. Up to this many, the CSV is written as one file."""
 DRIVER_ROWS = 2_000_000
 """The driver reads a few columns of this many rows in less time than a Spark job takes."""
-_MERGERS = 8
-"""How many tasks add up the partitions' stats, so that the driver does not receive figures for k
-clusters from every partition.
-"""
 
 
 def write(
@@ -133,7 +128,7 @@ def _write_columns(
         if texts:
             rows = rows.withColumns({name: F.substring(name, 1, LONGEST_EXAMPLE) for name in texts})
         task = partial(encoding.encode, partial(encoding.named, measured), columns, None, plan)
-        return _merged(rows.mapInArrow(task, encoding.ENCODED), plan)
+        return merged(rows.mapInArrow(task, encoding.ENCODED), plan)
 
 
 @contextmanager
@@ -161,7 +156,7 @@ def _write_encoded(
     columns, format = assignments.columns, assignments.format
     task = partial(encoding.encode, labelled, columns, format, plan)
     with _cached(df.mapInArrow(task, encoding.ENCODED), unless=plan is None) as encoded:
-        stats = None if plan is None else _merged(encoded, plan)
+        stats = None if plan is None else merged(encoded, plan)
         blocks = encoded.where("value IS NOT NULL").select("value")
         if format == "csv":
             blocks = blocks.coalesce(1) if assignments.rows <= SHEET_ROWS else blocks
@@ -186,10 +181,3 @@ def _write_in_sparks_types(df: DataFrame, rows: encoding.Labelled, folder: Locat
         "This Spark did not store the Parquet files that the tasks had encoded, so its own writer "
         "made them. That is slower, and a type that Spark lacks, such as float16, is widened."
     )
-
-
-def _merged(encoded: DataFrame, plan: StatsPlan) -> ClusterStats:
-    parts = encoded.where("stats IS NOT NULL").select("stats").repartition(_MERGERS)
-    rows = parts.mapInArrow(encoding.merge_stats, encoding.ENCODED).collect()
-    found = (pickle.loads(row["stats"]) for row in rows)
-    return reduce(ClusterStats.merge, found, ClusterStats(plan))
