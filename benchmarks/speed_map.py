@@ -24,6 +24,7 @@ from sklearn.cluster import KMeans
 from sklearn.datasets import load_sample_images
 from sklearn.feature_extraction.text import HashingVectorizer, TfidfVectorizer
 from sklearn.metrics import pairwise_distances_argmin_min
+from sklearn.preprocessing import normalize
 
 import spark_ccl
 from benchmarks import datasets
@@ -49,6 +50,7 @@ def cost(points: Any, centers: np.ndarray) -> float:
 
 
 def compared(points: Any, k: int, alone: bool) -> dict[str, Any]:
+    spark_ccl.cluster(points[:20_000], min(k, 1000), progress=False)  # Loads the kernels.
     runs: list[tuple[float, float, float, float]] = []
     while len(runs) < 9 and sum(run[0] + run[1] for run in runs) < 3:
         time.sleep(0.2)  # The peer's idle threads spin for a while.
@@ -79,6 +81,13 @@ def cases(vectors: Path, data: Path | None) -> Iterator[tuple[str, Callable[[], 
         views = (sliding_window_view(each, (16, 16, 3)) for each in load_sample_images().images)
         return np.concatenate([view.reshape(-1, 768) for view in views])
 
+    def mixed() -> np.ndarray:
+        """Diffuse embeddings: each is the direction of two sentences together."""
+        rows = sentences().astype(np.float32)
+        return normalize(
+            rows[np.random.default_rng(0).integers(len(rows), size=(2, 300_000))].sum(0)
+        )
+
     def texts(vectorizer: Any, step: int) -> Any:
         return vectorizer.fit_transform(
             (vectors / "sentences.txt").read_text().splitlines()[::step]
@@ -90,6 +99,7 @@ def cases(vectors: Path, data: Path | None) -> Iterator[tuple[str, Callable[[], 
             yield "table", partial(shuffled, table, rows), k
     for rows, k in [(1000, 10), (20_000, 20), (100_000, 256), (117_659, 2048)]:
         yield "sentences", partial(shuffled, sentences, rows), k
+    yield "mixed", mixed, 6000
     yield "slice", partial(shuffled, lambda: sentences()[:, :8], 100_000), 256
     for k in (20, 300):
         yield "tfidf", partial(texts, TfidfVectorizer(dtype=np.float32), 3), k

@@ -69,7 +69,8 @@ def test_a_containers_quota_limits_the_cores(eight_cores, files, cores):
         assert machine.cores() == cores
 
 
-def test_threads_and_other_libraries_limits_are_kept(eight_cores, each_round):
+def test_threads_and_other_libraries_limits_are_kept(eight_cores, each_round, monkeypatch):
+    monkeypatch.setattr("spark_ccl.shard.threads._SHORTEST", 1e3)
     seen = set()
     each_round(lambda: seen.add(sum("spark_ccl" in t.name for t in threading.enumerate())))
 

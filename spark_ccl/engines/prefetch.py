@@ -4,25 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import TypeVar
 
-from spark_ccl.engines import machine
+from spark_ccl.shard import threads
 
 T = TypeVar("T")
 
 
 def prefetched(items: Iterable[T]) -> Generator[T, None, None]:
     """The same items, each made in a second thread. None of them may be None."""
-    if machine.cores() == 1:
+    if threads.available() == 1:
         yield from items
         return
-    remaining = iter(items)
+    # In a copy of the context, the second thread divides its work among the same threads.
+    remaining, context = iter(items), copy_context()
 
     def take() -> T | None:
         return next(remaining, None)
 
     with ThreadPoolExecutor(1, "spark_ccl reader") as reader:
-        coming = reader.submit(take)
+        coming = reader.submit(context.run, take)
         while (item := coming.result()) is not None:
-            coming = reader.submit(take)
+            coming = reader.submit(context.run, take)
             yield item

@@ -26,6 +26,12 @@ _ENOUGH, _ENOUGH_WITH_RELOCATION = 0.85, 0.7
 """The least *coverage* for a descent: the fraction of points whose second choice is among their
 center's neighbours. Without relocation, a descent breaks even with Lloyd's rounds at about 0.78.
 """
+_DIFFUSE_BREADTH, _DIFFUSE, _LEAST_DIFFUSE = 3, 0.5, 0.4
+"""Where every breadth is allowed and centers are relocated, diffuse points such as embeddings of
+mixed topics descend too. They get this breadth at a coverage of _DIFFUSE, and otherwise the
+broadest down to _LEAST_DIFFUSE. Pure noise then ends 0.5% above full scans, and texts
+below them.
+"""
 _CENTERS_PER_BREADTH = 600
 """Each unit of breadth needs this many centers, or full scans would be as quick. With relocation,
 half as many are enough.
@@ -98,11 +104,12 @@ def _breadth(engine: Engine, centers: np.ndarray, relocating: bool) -> int:
         )
         return float(np.average(met, weights=weights))
 
-    broadest = min(
-        max(k // (_CENTERS_PER_BREADTH // (1 + relocating)), 1),
-        MOST_NEIGHBOURS // NEIGHBOURS_PER_ROUND,
-    )
+    limit = MOST_NEIGHBOURS // NEIGHBOURS_PER_ROUND
+    broadest = min(max(k // (_CENTERS_PER_BREADTH // (1 + relocating)), 1), limit)
     if relocating and coverage(1) >= _ENOUGH_WITH_RELOCATION:
         return min(max(_CHEAP_VALUES // info.dimensions, 1), broadest, 3)
     safe = [breadth for breadth in range(1, broadest + 1) if coverage(breadth) >= _ENOUGH]
+    if relocating and broadest == limit:
+        floors = {_DIFFUSE_BREADTH: _DIFFUSE, limit: _LEAST_DIFFUSE}
+        safe += [breadth for breadth, floor in floors.items() if coverage(breadth) >= floor]
     return min(safe, default=0)

@@ -100,7 +100,8 @@ def _sink(heap: np.ndarray, size: int, costs: np.ndarray) -> None:
 def merge(merger: Merger, count: int, heap: np.ndarray, costs: np.ndarray) -> float:
     """Make ``count`` merges, and return what they add to the cost.
 
-    ``heap`` has the clusters that are not fixed, rising, and ``costs`` (m,) is all minus infinity.
+    At first ``heap`` has the clusters that are not fixed, rising, and ``costs`` (m,) is all minus
+    infinity. A later call goes on with the heap, less one place for each merge.
     """
     means, weights, members = merger.means, merger.weights, merger.members
     size, search, added = len(heap), 0, 0.0

@@ -58,15 +58,21 @@ def locate(
 
 @kernel
 def accept(
-    rows: KernelRows, order: np.ndarray, bars: np.ndarray, codebook: Codebook, accepted: np.ndarray
+    rows: KernelRows,
+    order: np.ndarray,
+    bars: np.ndarray,
+    codebook: Codebook,
+    accepted: np.ndarray,
+    count: int,
 ) -> int:
     """Accept each point order[t] whose squared distance to all accepted before it exceeds bars[t].
 
-    ``accepted`` starts as zeros, and is the same memory as codebook.centers. Returns how many of
-    its rows were filled.
+    ``accepted`` starts as zeros, and is the same memory as codebook.centers. ``count`` of its rows
+    are filled, and the new count is returned.
     """
-    count = 0
     for t in range(len(order)):
+        if count == len(accepted):
+            break
         i, j = order[t], 0
         while j < count and squared_distance(rows, i, codebook, j) > bars[t]:
             j += 1
@@ -78,8 +84,6 @@ def accept(
                     square += value * value
                 codebook.squares[count] = square
             count += 1
-            if count == len(accepted):
-                break
     return count
 
 

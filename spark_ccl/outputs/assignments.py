@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import BinaryIO
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -112,10 +111,20 @@ class Assignments:
 
 
 def write_parquet(
-    file: BinaryIO | pa.NativeFile, first: pa.RecordBatch, rest: Iterable[pa.RecordBatch]
+    file: pa.NativeFile, first: pa.RecordBatch, rest: Iterable[pa.RecordBatch] = ()
 ) -> None:
     if not PARQUET_HAS_FLOAT16:
         first, rest = without_float16(first), map(without_float16, rest)
-    with pq.ParquetWriter(file, first.schema) as writer:
+    with pq.ParquetWriter(file, first.schema, write_page_index=False) as writer:
         for data in chain([first], rest):
             writer.write_table(pa.Table.from_batches([data]).cast(first.schema))
+
+
+def as_parquet(data: pa.RecordBatch, schema: pa.Schema) -> pa.Buffer:
+    """A whole file of these rows, with the types of the ``schema``."""
+    if not data.schema.equals(schema, check_metadata=True):
+        data = pa.RecordBatch.from_arrays(
+            [*map(pa.Array.cast, data.columns, schema.types)], schema=schema
+        )
+    write_parquet(file := pa.BufferOutputStream(), data)
+    return file.getvalue()

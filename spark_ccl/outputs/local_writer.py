@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Generator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 from itertools import chain
 
 import pyarrow as pa
 
-from spark_ccl.engines.machine import cores
 from spark_ccl.engines.prefetch import prefetched
 from spark_ccl.inputs.local_table import LocalTable
 from spark_ccl.inputs.python.memory_table import MemoryTable
 from spark_ccl.outputs import sheet
-from spark_ccl.outputs.assignments import Assignments, write_parquet
+from spark_ccl.outputs.assignments import Assignments, as_parquet
+from spark_ccl.outputs.parquet_joining import write_joined
 from spark_ccl.outputs.stats import ClusterStats, StatsPlan
+from spark_ccl.shard.threads import in_order
 from spark_ccl.storage.location import Location
-
-_BATCHES_AHEAD = 3
-"""How many batches are labelled while one is written. It bounds the memory."""
-_LEAST_TASK_ROWS = 512
 
 
 def write(
@@ -44,9 +40,11 @@ def write(
         first = next(rows)
         if assignments.format == "csv":
             file.write(sheet.marked(sheet.header(first.schema.names)))
-            file.writelines(map(sheet.lines, chain([first], rows)))
+            file.writelines(in_order(sheet.lines, chain([first], rows)))
         else:
-            write_parquet(file, first, rows)
+            write_joined(
+                file, in_order(partial(as_parquet, schema=first.schema), chain([first], rows))
+            )
     assignments.check_count(count, str(folder))
     return stats
 
@@ -62,27 +60,7 @@ def measure(
 def _labelled(
     table: LocalTable | MemoryTable, assignments: Assignments, plan: StatsPlan | None
 ) -> Generator[pa.RecordBatch, None, None]:
-    """The batches in order, labelled on all cores while the caller writes."""
-    labeller, features, threads = assignments.labeller, assignments.features, cores()
-    pool = ThreadPoolExecutor(threads)
-    waiting: deque[tuple[pa.RecordBatch, list[Future[pa.StructArray]]]] = deque()
-
-    def label(data: pa.RecordBatch) -> pa.StructArray:
-        return labeller(features.rows(data))
-
-    def oldest() -> pa.RecordBatch:
-        data, parts = waiting.popleft()
-        return assignments.joined(data, pa.concat_arrays([part.result() for part in parts]))
-
-    try:
-        with closing(prefetched(table.batches(assignments.needed(plan)))) as batches:
-            for _, data, *_ in batches:
-                step = max(-(-len(data) // threads), _LEAST_TASK_ROWS)
-                starts = range(0, len(data), step)
-                waiting.append((data, [pool.submit(label, data.slice(at, step)) for at in starts]))
-                if len(waiting) > _BATCHES_AHEAD:
-                    yield oldest()
-        while waiting:
-            yield oldest()
-    finally:
-        pool.shutdown(cancel_futures=True)
+    """The batches in order, with their labels."""
+    with closing(prefetched(table.batches(assignments.needed(plan)))) as batches:
+        for _, data, *_ in batches:
+            yield assignments.joined(data, assignments.labels(data))

@@ -7,8 +7,9 @@ in a Spark task, the calling thread does every part itself.
 from __future__ import annotations
 
 import math
+import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -26,22 +27,29 @@ _SHORTEST, _LONGEST = 2.5e5, 4e7
 """The nanoseconds of a part. A shorter one is not worth waking a thread for, and Ctrl-C has to wait
 for a longer one.
 """
-_PARTS_PER_THREAD, _MOST_FIXED = 3, 64
+_PARTS_PER_THREAD, _MOST_FIXED, _MOST_AHEAD = 3, 64, 16
 
 
 class _Crew:
     """The threads of one call. None is counted or started until there is enough work."""
 
     def __init__(self, count: Callable[[], int]) -> None:
-        self._count = count
+        self._count, self._lock = count, threading.Lock()
+        self._pool: ThreadPoolExecutor | None = None
 
     @cached_property
     def size(self) -> int:
         return self._count()
 
-    @cached_property
-    def pool(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(self.size - 1, "spark_ccl")  # The caller works too.
+    def submit(self, work: Callable[..., T], *arguments: object) -> Future[T]:
+        with self._lock:
+            # The caller works too.
+            self._pool = self._pool or ThreadPoolExecutor(self.size - 1, "spark_ccl")
+        return self._pool.submit(work, *arguments)
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
 
 
 _crew: ContextVar[_Crew | None] = ContextVar("crew", default=None)
@@ -55,8 +63,12 @@ def using(count: Callable[[], int]) -> Iterator[None]:
         yield
     finally:
         _crew.reset(token)
-        if "pool" in vars(crew):
-            crew.pool.shutdown()
+        crew.close()
+
+
+def available() -> int:
+    """How many threads the caller's work is divided among."""
+    return crew.size if (crew := _crew.get()) else 1
 
 
 def parts(count: int, nanoseconds: float, least: int = 1, fixed: bool = False) -> list[slice]:
@@ -67,7 +79,7 @@ def parts(count: int, nanoseconds: float, least: int = 1, fixed: bool = False) -
     most = min(int(count * nanoseconds / _SHORTEST), count // least)
     if most < 2:
         return [slice(0, count)]
-    threads = crew.size if (crew := _crew.get()) else 1
+    threads = available()
     wanted = _MOST_FIXED if fixed else _PARTS_PER_THREAD * threads if threads > 1 else 1
     most = min(most, max(wanted, math.ceil(count * nanoseconds / _LONGEST)))
     return [slice(count * at // most, count * (at + 1) // most) for at in range(most)]
@@ -101,7 +113,7 @@ def each(work: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
     token = _crew.set(None)
     helpers: list[Future[None]] = []
     try:
-        helpers.extend(crew.pool.submit(serve) for _ in range(min(crew.size, len(items)) - 1))
+        helpers.extend(crew.submit(serve) for _ in range(min(crew.size, len(items)) - 1))
         serve()
     finally:
         _crew.reset(token)
@@ -111,3 +123,20 @@ def each(work: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
     for helper in started:
         helper.result()
     return results
+
+
+def in_order(work: Callable[[Item], T], items: Iterable[Item]) -> Generator[T, None, None]:
+    """``map``, with the other threads working on the next few items while the caller uses one."""
+    if (crew := _crew.get()) is None or crew.size < 2:
+        yield from map(work, items)
+        return
+    coming: deque[Future[T]] = deque()
+    try:
+        for item in items:
+            coming.append(crew.submit(work, item))
+            while coming and (len(coming) > min(crew.size, _MOST_AHEAD) or coming[0].done()):
+                yield coming.popleft().result()
+        while coming:
+            yield coming.popleft().result()
+    finally:
+        wait([future for future in coming if not future.cancel()])

@@ -3,6 +3,9 @@
 A step draws more candidates, far points above all, and gives each point to its nearest seed or
 candidate. Those small clusters are merged down to k, which takes centers from where they are least
 needed. Steps go on while they pay, and while the draws show that groups may still be missed.
+
+Before a descent, points find near candidates as they find their first labels, and a long tail of
+far points gets only one small step: relocation is the cheaper way to serve it.
 """
 
 from __future__ import annotations
@@ -29,22 +32,23 @@ def mended(
     engine: Engine,
     seeds: np.ndarray,
     cosine: bool,
-    far: float,
-    rough: bool,
+    missed: MissedGroupCheck,
+    before_descent: bool,
     random: np.random.Generator,
     progress: Progress,
 ) -> np.ndarray:
-    """As many seeds, at a cost no higher. Points past the squared distance ``far`` are favoured."""
+    """As many seeds, at a cost no higher. ``missed`` has followed their draws."""
     info, k = engine.info, len(seeds)
     room = min(MAX_CENTER_VALUES, engine.limit.bytes // 8) // info.dimensions - k
+    wanted = min(3 * k // 2 + 192, max(_CANDIDATE_VALUES // info.dimensions, k // 2))
     wanted, cost = (
-        min(3 * k // 2 + 192, max(_CANDIDATE_VALUES // info.dimensions, k // 2), room),
+        min(k // 8 if before_descent and not missed.found_groups else wanted, room),
         np.inf,
     )
     while wanted > 0:
         progress(Step("seeding", k, None))
-        candidates = Candidates(engine, random, seeds, rough)
-        sampling = SamplingWeights(candidates.seed_set, far=far, far_factor=_FAR_FACTOR)
+        candidates = Candidates(engine, random, seeds, before_descent)
+        sampling = SamplingWeights(candidates.seed_set, far=missed.far, far_factor=_FAR_FACTOR)
         if not (drawn := candidates.draw(sampling, wanted)):
             break
         merged = candidates.merged(k, cosine, polish=True)
@@ -55,7 +59,7 @@ def mended(
         missed = MissedGroupCheck(info)
         missed.observe(k, seeds_cost)
         missed.observe(len(candidates.seed_set), merged.unmerged_cost, drawn.far_cost)
-        if not (cost < (1 - _WORTHWHILE) * before and missed.may_have_missed):
+        more_to_find = missed.found_groups if before_descent else missed.may_have_missed
+        if not (cost < (1 - _WORTHWHILE) * before and more_to_find):
             break
-        far = missed.far
     return seeds

@@ -19,6 +19,8 @@ _ALL_PAIRS = 2_000_000
 """Up to this m x m x d, measuring every pair is quicker than finding each cluster's neighbours."""
 _KEPT = 0.55
 """The neighbours are found again once only this fraction of the clusters is left."""
+_AT_A_TIME = 1 << 22
+"""The merges times d of one call to the kernel, which Ctrl-C has to wait for."""
 
 
 def merged_down(
@@ -35,7 +37,14 @@ def merged_down(
         assert isinstance(rows, PackedRows)
         codebook = plain_codebook(means, sparse=False)
         merger = Merger(rows, codebook, means, weights, fixed, float(toll), near, *state)
-        added += merge(merger, m - wanted, every[fixed:].copy(), np.full(m, -np.inf))
+        heap, costs, step = (
+            every[fixed:].copy(),
+            np.full(m, -np.inf),
+            _AT_A_TIME // means.shape[1] + 1,
+        )
+        for left in range(m, wanted, -step):
+            merger.seen[:] = 0
+            added += merge(merger, min(step, left - wanted), heap[: left - fixed], costs)
         means, weights = means[merger.owners == every], weights[merger.owners == every]
     return means, added
 

@@ -45,7 +45,7 @@ def seed(engine: Engine, settings: Settings, progress: Progress) -> tuple[np.nda
         _warn_of_few(engine, settings, len(seeds))
     elif not settings.init and len(seeds) > 1 and (missed.may_have_missed or descent_ruled_out):
         seeds = mended(
-            engine, seeds, settings.cosine, missed.far, method.name == "descent", random, progress
+            engine, seeds, settings.cosine, missed, method.name == "descent", random, progress
         )
     return seeds, method
 

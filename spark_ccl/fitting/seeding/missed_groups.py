@@ -19,13 +19,19 @@ hold this fraction of the cost."""
 
 
 class MissedGroupCheck:
-    """Follows the cost as batches of seeds are added, and sets ``may_have_missed``."""
+    """Follows the cost as batches of seeds are added."""
 
     def __init__(self, info: DataInfo, for_descent: bool = False) -> None:
         self._sharp = _SHARP_FOR_DESCENT if for_descent else _SHARP
         self._info, self._cost, self._seeds = info, math.inf, 0
-        self.may_have_missed = True
-        """Until two costs show otherwise."""
+        self.found_groups = self.has_far_points = True
+        """Whether the last batch lowered the cost sharply, and whether far points mattered then.
+        Both are true until two costs show otherwise.
+        """
+
+    @property
+    def may_have_missed(self) -> bool:
+        return self.found_groups or self.has_far_points
 
     @property
     def far(self) -> float:
@@ -46,5 +52,6 @@ class MissedGroupCheck:
         """Take note that this number of ``seeds`` leaves this ``cost``."""
         # On evenly spread points, the cost falls as the number of seeds to the power -2 / d.
         even = self._cost * (self._seeds / seeds) ** (2 / self._info.dimensions)
-        self.may_have_missed = not cost >= self._sharp * even or far_cost > _FAR_COST * cost
+        self.found_groups = not cost >= self._sharp * even
+        self.has_far_points = far_cost > _FAR_COST * cost
         self._cost, self._seeds = cost, seeds

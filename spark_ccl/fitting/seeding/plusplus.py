@@ -19,6 +19,8 @@ from spark_ccl.shard.operations.sampling import SamplingWeights, SeedSet
 from spark_ccl.shard.search.scanner import plain_codebook
 
 _MOST_CANDIDATES = 8192
+_AT_A_TIME = 1 << 28
+"""The multiply-adds of one call to a kernel, which Ctrl-C has to wait for."""
 
 
 def plus_plus(
@@ -62,4 +64,8 @@ def _accepted(drawn: Draw, most: int, random: np.random.Generator) -> np.ndarray
     accepted = np.zeros((min(most, len(points)), points.dimensions))
     codebook = plain_codebook(accepted, points.sparse)
     bars = random.random(len(drawn.order)) * drawn.squared[drawn.order]
-    return accepted[: picking.accept(points.packed, drawn.order, bars, codebook, accepted)]
+    count, step = 0, max(_AT_A_TIME // accepted.size, 1)
+    for part in (slice(start, start + step) for start in range(0, len(bars), step)):
+        given = points.packed, drawn.order[part], bars[part], codebook
+        count = picking.accept(*given, accepted, count)
+    return accepted[:count]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -13,8 +13,13 @@ from spark_ccl.inputs.columns.arrow_layouts import plain, plain_type
 from spark_ccl.inputs.columns.names import distinct
 from spark_ccl.inputs.files.content import Content
 from spark_ccl.inputs.formats.format import Extent, Format
+from spark_ccl.shard import threads
 
 _BATCH_BYTES = 16 << 20
+_GROUP_BYTES = 160 << 20
+"""Threads decode whole row groups ahead of their use, if none is larger than this."""
+_Group = tuple[int, tuple[pq.RowGroupMetaData, range]]
+"""A row group's number, its metadata and its rows."""
 
 
 def _usable_schema(schema: pa.Schema) -> pa.Schema:
@@ -42,19 +47,34 @@ class Parquet(Format):
         # pyarrow reads a dot in a name as a step into a struct.
         simple = columns is not None and own.names == names and not any("." in n for n in names)
         wanted = [name for name in names if name in (columns or ())] if simple else None
-        for data in _batches(file, _rows_of_part(file, content), wanted or None):
-            data = usable(data)
+        for data in map(usable, self._decoded(content, file, wanted or None)):
             fields = pa.schema(map(own.field, data.schema.names), own.metadata)
             arrays = map(pa.Array.cast, data.columns, fields.types)
             yield pa.RecordBatch.from_arrays(list(arrays), schema=fields)
+
+    def _decoded(
+        self, content: Content, file: pq.ParquetFile, columns: list[str] | None
+    ) -> Iterator[pa.RecordBatch]:
+        own_rows, groups = _rows_of_part(file, content), list(enumerate(_groups(file)))
+        # With two threads, one decodes while the other uses the rows, and nothing need be held.
+        if threads.available() <= 2 or any(_size(each) > _GROUP_BYTES for _, (each, _) in groups):
+            return chain.from_iterable(_batches(file, each, own_rows, columns) for each in groups)
+
+        def whole(group: _Group) -> list[pa.RecordBatch]:
+            # A reader serves one thread.
+            return list(_batches(self._opened(content, file.metadata), group, own_rows, columns))
+
+        return chain.from_iterable(threads.in_order(whole, groups))
 
     def extent(self, content: Content) -> Extent:
         file = self._opened(content)
         return Extent(self._schema(file), len(_rows_of_part(file, content)))
 
-    def _opened(self, content: Content) -> pq.ParquetFile:
+    def _opened(self, content: Content, metadata: pq.FileMetaData | None = None) -> pq.ParquetFile:
         # Spark's INT96 times are microseconds, and may lie outside the years that nanoseconds span.
-        return pq.ParquetFile(pa.BufferReader(content.buffer()), coerce_int96_timestamp_unit="us")
+        return pq.ParquetFile(
+            pa.BufferReader(content.buffer()), metadata=metadata, coerce_int96_timestamp_unit="us"
+        )
 
     def _schema(self, file: pq.ParquetFile) -> pa.Schema:
         """The file's schema, with INT96 times marked as UTC.
@@ -92,22 +112,25 @@ def _rows_of_part(file: pq.ParquetFile, content: Content) -> range:
     return range(snapped(own_rows.start), snapped(own_rows.stop))
 
 
+def _size(group: pq.RowGroupMetaData) -> int:
+    """A column that compresses well is far larger in memory than its stated size."""
+    values = sum(group.column(at).num_values for at in range(group.num_columns))
+    return max(group.total_byte_size, 4 * values, 1)
+
+
 def _batches(
-    file: pq.ParquetFile, own_rows: range, columns: list[str] | None
+    file: pq.ParquetFile, numbered: _Group, own_rows: range, columns: list[str] | None
 ) -> Iterator[pa.RecordBatch]:
-    for number, (group, rows) in enumerate(_groups(file)):
-        if max(rows.start, own_rows.start) >= min(rows.stop, own_rows.stop):
-            continue
-        # A column that compresses well is far larger in memory than its stated size.
-        values = sum(group.column(at).num_values for at in range(group.num_columns))
-        size = max(group.total_byte_size, 4 * values, 1)
-        step, at = max(1, min(_BATCH_BYTES * len(rows) // size, 1 << 16)), rows.start
-        for data in file.iter_batches(step, [number], columns, use_threads=False):
-            if at + len(data) > own_rows.start:
-                yield data[max(0, own_rows.start - at) : own_rows.stop - at]
-            at += len(data)
-            if at >= own_rows.stop:
-                return
+    number, (group, rows) = numbered
+    if max(rows.start, own_rows.start) >= min(rows.stop, own_rows.stop):
+        return
+    step, at = max(1, min(_BATCH_BYTES * len(rows) // _size(group), 1 << 16)), rows.start
+    for data in file.iter_batches(step, [number], columns, use_threads=False):
+        if at + len(data) > own_rows.start:
+            yield data[max(0, own_rows.start - at) : own_rows.stop - at]
+        at += len(data)
+        if at >= own_rows.stop:
+            return
 
 
 class Orc(Format):
