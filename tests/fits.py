@@ -8,6 +8,9 @@ from spark_ccl.settings import Settings
 from spark_ccl.shard.data.validation import from_array
 from tests import oracle
 
+DYNAMIC_POINTS, DYNAMIC_K = oracle.blobs(5100, 6, 40, spread=2.0), 130
+"""About the least on which ``ccl="dynamic"`` runs as itself, and not as "exact" or "off"."""
+
 
 def frame(spark, points, weights=None, partitions=2):
     """Columns `features` and `weight`. A SciPy matrix becomes sparse vectors."""

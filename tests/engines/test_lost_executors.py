@@ -71,6 +71,7 @@ def test_executors_are_killed_during_seeding_and_rounds(spark, tmp_path, ccl, mo
     expected = spark_ccl.cluster(POINTS, ccl=ccl, **VALUES)
     with fits.engine_for(spark, POINTS, partitions=5) as engine:
         result = fit(meddling.Meddled(engine, meddle), Settings.of({"ccl": ccl, **VALUES}))
+    assert result.method == ccl
     assert len(list(tmp_path.iterdir())) == len(moments)
     assert not meddling.roots(engine)
     fits.assert_true_result(result, POINTS)

@@ -119,17 +119,21 @@ def test_input_that_is_not_repeatable_is_never_mixed(spark):
 
 @pytest.mark.parametrize("ccl", ["dynamic", "static"])
 def test_a_disk_that_fills_up_midway_gives_the_same_clusters_with_one_warning(spark, ccl):
-    values = {"k": 9, "init": "random", "max_iter": 3, "ccl": ccl, "ccl_size": 2}
+    points = fits.DYNAMIC_POINTS
+    values = {"k": fits.DYNAMIC_K, "init": "random", "max_iter": 3, "ccl": ccl, "ccl_size": 2}
 
     def meddle(operation, description):
         return description == "round 1" and meddling.FindsDiskFull(operation)
 
-    with pytest.warns(ClusteringWarning) as caught, fits.engine_for(spark, POINTS) as engine:
+    with pytest.warns(ClusteringWarning) as caught, fits.engine_for(spark, points) as engine:
         result = fit(meddling.Meddled(engine, meddle), Settings.of(values))
         assert not meddling.roots(engine)
     (warning,) = [each for each in caught if each.category is ClusteringWarning]
     assert "local disk cannot be written" in str(warning.message)
-    np.testing.assert_allclose(result.centers, spark_ccl.cluster(POINTS, **values).centers)
+    assert result.method == ccl
+    # Streamed points keep no lists, so none goes stale.
+    expected = spark_ccl.cluster(points, **values | {"ccl": ccl.replace("dynamic", "exact")})
+    np.testing.assert_allclose(result.centers, expected.centers)
 
 
 @pytest.mark.slow

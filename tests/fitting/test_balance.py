@@ -37,16 +37,19 @@ def assert_priced_result(result, points, weights=None):
 def test_no_cluster_passes_the_limit(seed):
     random = np.random.default_rng(seed)
     d, k = int(random.choice([1, 2, 5, 40])), int(random.choice([3, 12, 60]))
-    points, limit = skewed(3000, d, seed), float(random.choice([1.05, 1.2, 2]))
-    weights = random.choice([0, 0.5, 1, 2], 3000) if seed % 2 else None
+    ccl, rows = ["dynamic", "static", "exact", "off"][seed // 3], 3000
+    if ccl == "dynamic":
+        rows, d, k = len(fits.DYNAMIC_POINTS), max(d, 5), fits.DYNAMIC_K
+    points, limit = skewed(rows, d, seed), float(random.choice([1.05, 1.2, 2]))
+    weights = random.choice([0, 0.5, 1, 2], rows) if seed % 2 else None
     values = {"distance": "cosine" if seed % 3 == 0 and d > 2 else "euclidean"}
-    values["ccl"] = ["dynamic", "static", "exact", "off"][seed // 3]
     if seed % 5 == 1:
         values["init"] = points[:k]
     given = sparse.csr_matrix(points) if seed % 7 == 0 else points
     with warnings.catch_warnings():
         warnings.simplefilter("error", ClusteringWarning)
-        result = spark_ccl.cluster(given, k, weights=weights, balance=limit, **values)
+        result = spark_ccl.cluster(given, k, weights=weights, balance=limit, ccl=ccl, **values)
+    assert result.method == ccl
     assert assert_priced_result(result, points, weights) <= limit * (1 + 1e-9)
     np.testing.assert_array_equal(spark_ccl.nearest(given, result)[0][:, 0], result.labels)
 

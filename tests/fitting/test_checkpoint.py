@@ -143,13 +143,15 @@ def test_it_resumes_with_more_rounds_but_not_with_fewer(tmp_path):
 
 @pytest.mark.parametrize("ccl", ["dynamic", "static"])
 def test_more_rounds_go_on_from_refined_centers(tmp_path, ccl):
-    values = {"init": POINTS[:25], "ccl": ccl, "ccl_size": 2, "checkpoint": tmp_path}
-    first = spark_ccl.cluster(POINTS, max_iter=2, refine=True, **values)
-    result = spark_ccl.cluster(POINTS, max_iter=50, refine=True, **values)
+    points = fits.DYNAMIC_POINTS
+    values = {"init": points[: fits.DYNAMIC_K], "ccl": ccl, "ccl_size": 2, "checkpoint": tmp_path}
+    first = spark_ccl.cluster(points, max_iter=2, refine=True, **values)
+    result = spark_ccl.cluster(points, max_iter=50, refine=True, **values)
+    assert result.method == ccl
     phases = [each.phase for each in result.history]
     assert result.iterations > 2 and phases == sorted(phases, reverse=True)
     assert result.history[2].cost <= first.cost * (1 + 1e-9)
-    assert result.cost == pytest.approx(oracle.cost(POINTS, result.centers))
+    assert result.cost == pytest.approx(oracle.cost(points, result.centers))
 
 
 class ForwardOnly(io.FileIO):

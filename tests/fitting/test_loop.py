@@ -13,10 +13,11 @@ WEIGHTS = np.random.default_rng(1).uniform(0, 3, 900)
 ROUNDS = {"max_iter": 5, "min_gain": 0}
 
 
-@pytest.mark.parametrize("ccl", ["dynamic", "static", "exact", "off"])
+@pytest.mark.parametrize("ccl", ["static", "exact", "off"])
 @pytest.mark.parametrize("algorithm", ALGORITHMS[1:])
 def test_each_algorithm_in_each_mode_equals_its_plain_version(run, algorithm, ccl):
     result = run(POINTS, init=SEEDS, algorithm=algorithm, ccl=ccl, ccl_size=3, **ROUNDS)
+    assert result.method == ccl
     fits.assert_true_result(result, POINTS)
     plain = oracle.lloyd(POINTS, SEEDS, 5)
     if (algorithm, ccl) == ("enhanced", "static"):
@@ -30,6 +31,15 @@ def test_each_algorithm_in_each_mode_equals_its_plain_version(run, algorithm, cc
     np.testing.assert_allclose(result.centers, expected, atol=1e-11)
 
 
+@pytest.mark.parametrize("algorithm", ALGORITHMS[1:])
+def test_each_algorithm_with_dynamic_lists_stays_near_lloyd(run, algorithm):
+    points, seeds = fits.DYNAMIC_POINTS, fits.DYNAMIC_POINTS[: fits.DYNAMIC_K]
+    result = run(points, init=seeds, algorithm=algorithm, ccl_size=3, **ROUNDS)
+    assert result.method == "dynamic"
+    fits.assert_true_result(result, points)
+    assert result.cost < 1.001 * oracle.cost(points, oracle.lloyd(points, seeds, 5))
+
+
 def test_enhanced_with_every_center_listed_is_enhanced_alone():
     values = {"algorithm": "enhanced", "ccl": "static", "ccl_size": 40, **ROUNDS}
     result = spark_ccl.cluster(POINTS, init=SEEDS, **values)
@@ -37,16 +47,27 @@ def test_enhanced_with_every_center_listed_is_enhanced_alone():
 
 
 @pytest.mark.parametrize("init", ["k-means||", "k-means++", "random", "global"])
-@pytest.mark.parametrize("ccl", ["dynamic", "static", "exact", "off"])
+@pytest.mark.parametrize("ccl", ["static", "exact", "off"])
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_every_algorithm_mode_and_seeding_improves_on_its_seeds(algorithm, ccl, init):
     values = {"weights": WEIGHTS, "algorithm": algorithm, "ccl": ccl, "ccl_size": 4, "init": init}
     result = spark_ccl.cluster(POINTS, 12, **values)
+    assert result.method == ccl
     fits.assert_true_result(result, POINTS, WEIGHTS)
     costs = [each.cost for each in result.history] + [result.cost]
     assert (np.diff(costs) <= 1e-9 * costs[0]).all()
     assert result.converged
     assert result.cost < 0.2 * oracle.cost(POINTS, [POINTS.mean(axis=0)], WEIGHTS)
+
+
+@pytest.mark.parametrize("init", ["k-means||", "k-means++", "random"])
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_dynamic_lists_improve_on_every_seeding_with_every_algorithm(algorithm, init):
+    points, values = fits.DYNAMIC_POINTS, {"k": fits.DYNAMIC_K, "init": init, "ccl_size": 4}
+    result = spark_ccl.cluster(points, algorithm=algorithm, **values)
+    assert (result.method, result.converged) == ("dynamic", True)
+    fits.assert_true_result(result, points)
+    assert result.cost < spark_ccl.cluster(points, max_iter=1, **values).cost
 
 
 @pytest.mark.parametrize("distance", ["euclidean", "cosine"])
@@ -114,6 +135,7 @@ def test_dynamic_stays_near_lloyd_for_a_share_of_its_distances(shape, algorithm)
     values = {"init": points[:400], "max_iter": 20, "min_gain": 0}
     plain = KMeans(400, init=points[:400], n_init=1, max_iter=20, tol=0).fit(points)
     ours = spark_ccl.cluster(points, algorithm=algorithm, **values)
+    assert ours.method == "dynamic"
     assert ours.cost < 1.001 * plain.inertia_
     if algorithm == "auto":
         assert sum(each.distances for each in ours.history) < 0.35 * 20 * 40_000 * 400
@@ -124,6 +146,7 @@ def test_dynamic_gives_the_same_centers_on_both_engines_and_for_any_order(run):
     expected = spark_ccl.cluster(points, 150, max_iter=8)
     assert sum(each.scanned for each in expected.history[2:]) < 6000
     result = run(points[::-1], partitions=3, k=150, max_iter=8)
+    assert result.method == "dynamic"
     np.testing.assert_allclose(result.centers, expected.centers, atol=1e-11)
     fits.assert_true_result(result, points[::-1])
 

@@ -62,12 +62,12 @@ def test_a_point_gets_about_the_nearest_center_of_its_cell(seed):
     transform = Float32Transform.around(centers, points.peak, False)
     sizes = random.integers(1, 150, len(means))
     pools = tuple(np.sort(random.permutation(150)[:size]).astype(np.int32) for size in sizes)
-    ivf = InvertedFile(means, pools)
-    labels, distances = ivf.label(points, centers, transform)
+    ivf, scanner = InvertedFile(means, pools), Scanner(centers, transform, False)
+    labels, distances = ivf.label(points, scanner, transform)
 
     # With one center in each pool, a label names the point's cell.
     singles = tuple(np.arange(len(means), dtype=np.int32).reshape(-1, 1))
-    cells = InvertedFile(means, singles).label(points, centers, transform)[0][:, 0]
+    cells = InvertedFile(means, singles).label(points, scanner, transform)[0][:, 0]
     assert distances == len(values) * len(means) + sizes[cells].sum()
     for row, cell, (label,) in zip(oracle.squared(values, centers), cells, labels, strict=True):
         assert row[cell] <= 1.02 * row[: len(means)].min()
