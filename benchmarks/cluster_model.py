@@ -33,9 +33,7 @@ def amounts(run: Run) -> dict[str, float]:
     """How much there is of each thing that costs CPU outside the driver's Python."""
     n, d, k, passes, executors = (run[name] for name in ("rows", "d", "k", "passes", "executors"))
     tasks = executors * run["cores"]
-    # By region, an executor's rows of a cluster lie in about four of its tasks.
-    holders = executors * min(run["cores"], 4)
-    met = holders * k * (1 - math.exp(-n / holders / k))
+    met = tasks * k * (1 - math.exp(-n / tasks / k))
     return {
         "a value of a row": n * d,
         "a value of a cluster that a task has rows of, in a pass": met * d * passes,

@@ -13,13 +13,14 @@ from spark_ccl.kernels.search.graph_scan import Choices
 from spark_ccl.shard import threads
 from spark_ccl.shard.arrays import aligned
 from spark_ccl.shard.data.points import all_indices
+from spark_ccl.shard.grouping import by_cluster
 from spark_ccl.shard.operation import Reply
 from spark_ccl.shard.rounds.passes import Counts, LabelPass
 from spark_ccl.shard.rounds.sums import SumChanges
 from spark_ccl.shard.rounds.work import ShardRound
 from spark_ccl.shard.search.graph import Neighbours
 from spark_ccl.shard.search.ivf import InvertedFile
-from spark_ccl.shard.search.scanner import by_cluster, new_lists
+from spark_ccl.shard.search.scanner import new_lists
 
 _UNKNOWN_MARGIN = 1e190
 """The margin of a point that is too far out for float32, and must keep its center."""

@@ -23,7 +23,7 @@ from spark_ccl.kernels.layout import Codebook, Sums
 from spark_ccl.shard import threads
 from spark_ccl.shard.arrays import read_only
 from spark_ccl.shard.data.points import Points
-from spark_ccl.shard.search.scanner import by_cluster, by_whole_clusters
+from spark_ccl.shard.grouping import by_cluster, by_whole_clusters
 
 _CACHED_VALUES = 1 << 16
 """Past this k x d, centers and sums do not fit the cache, so moves are sorted by cluster first."""

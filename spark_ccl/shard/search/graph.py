@@ -17,7 +17,8 @@ from spark_ccl.kernels.search.graph_scan import Choices, RankScratch, scan_by_gr
 from spark_ccl.shard import threads
 from spark_ccl.shard.arrays import EMPTY, aligned, read_only
 from spark_ccl.shard.data.points import Points
-from spark_ccl.shard.search.scanner import Scanner, by_cluster, new_lists
+from spark_ccl.shard.grouping import by_cluster
+from spark_ccl.shard.search.scanner import Scanner, new_lists
 
 _LOADING = 24
 """Loading a cluster's neighbours takes about as long as measuring this many of its points."""

@@ -11,7 +11,8 @@ import numpy as np
 
 from spark_ccl.shard.cache import CenterCache
 from spark_ccl.shard.data.points import Points, all_indices
-from spark_ccl.shard.search.scanner import Cells, Scanner, by_cluster
+from spark_ccl.shard.grouping import by_cluster
+from spark_ccl.shard.search.scanner import Cells, Scanner
 from spark_ccl.shard.search.transform import Float32Transform
 
 _TOLERANCE = 0.02

@@ -19,8 +19,9 @@ from spark_ccl.kernels.search.quantized import TINY, Projection, Shortlists, Til
 from spark_ccl.shard import threads
 from spark_ccl.shard.arrays import CACHE_BYTES, aligned, read_only, rounded_up
 from spark_ccl.shard.data.points import Points
+from spark_ccl.shard.grouping import by_cluster
 from spark_ccl.shard.search.axes import in_strips, principal_axes, products, squares_of
-from spark_ccl.shard.search.scanner import Scanner, by_cluster
+from spark_ccl.shard.search.scanner import Scanner
 
 MOST_WANTED = 64
 WIDEST = 16_384

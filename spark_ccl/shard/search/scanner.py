@@ -7,12 +7,12 @@ threads, and allocates their working memory.
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from spark_ccl.kernels import sorting, summing
+from spark_ccl.kernels import summing
 from spark_ccl.kernels.arithmetic.lane_product import STREAMS, STRIP_ROWS
 from spark_ccl.kernels.arithmetic.offset_product import PER_WORD, OffsetScratch
 from spark_ccl.kernels.arithmetic.panel_product import STRIP
@@ -23,11 +23,12 @@ from spark_ccl.shard import threads
 from spark_ccl.shard.arrays import CACHE_BYTES, EMPTY, aligned, read_only, rounded_up
 from spark_ccl.shard.cache import CenterCache
 from spark_ccl.shard.data.points import Points, all_indices
+from spark_ccl.shard.grouping import by_cluster
 from spark_ccl.shard.search.transform import Float32Transform
 from spark_ccl.shard.threads import PER_PRODUCT, PER_VALUE
 
 T = TypeVar("T")
-FEW_CENTERS = 128
+_FEW_CENTERS = 128
 """Up to this many centers, labels alone are found sooner as one pool than by a full scan."""
 
 
@@ -43,33 +44,6 @@ def new_lists(n: int, size: int) -> Lists:
     """Unfilled lists of ``size`` centers for n points."""
     shape, bounds = (n, size), np.empty((4, n), np.float32)
     return Lists(aligned(shape, np.int32, False), aligned(shape, np.float32, False), *bounds)
-
-
-def by_cluster(
-    which: np.ndarray, ids: np.ndarray, k: int, turns: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The points ``which`` in the order of ids[:, 0], and where each of the k clusters starts.
-
-    ``turns`` (k,) int32 puts the clusters in another order, which the starts then follow too.
-    """
-    parts = threads.parts(len(which), 3, least=2 * k)
-    counts, numbers = np.zeros((len(parts), k), np.int32), range(len(parts))
-    starts, ordered = np.empty(k + 1, np.int64), np.empty_like(which)
-    threads.each(lambda at: sorting.count_by_center(which[parts[at]], ids, counts[at]), numbers)
-    sorting.find_places(counts, np.arange(k, dtype=np.int32) if turns is None else turns, starts)
-    threads.each(
-        lambda at: sorting.place_by_center(which[parts[at]], ids, counts[at], ordered), numbers
-    )
-    return ordered, starts
-
-
-def by_whole_clusters(
-    work: Callable[[slice], T], starts: np.ndarray, nanoseconds: float
-) -> list[T]:
-    """Divide work among runs of clusters with about as many points, each of which takes so long."""
-    middles = [part.start for part in threads.parts(int(starts[-1]), nanoseconds)[1:]]
-    cuts = sorted({0, *np.searchsorted(starts, middles).tolist(), len(starts) - 1})
-    return threads.each(work, [slice(*pair) for pair in pairwise(cuts)])
 
 
 def plain_codebook(centers: np.ndarray, sparse: bool) -> Codebook:
@@ -204,13 +178,11 @@ class Scanner:
     ) -> np.ndarray:
         """True squared distances from point which[r] to the centers ids[r, :count]."""
         squared, rows = np.empty((len(ids), count or ids.shape[1])), points.packed
-        threads.divided(
-            lambda part: summing.measure(
-                rows, which[part], self.codebook, ids[part], squared[part]
-            ),
-            len(which),
-            squared.shape[1] * (10 + points.row_values * PER_VALUE),
-        )
+
+        def measure(part: slice) -> None:
+            summing.measure(rows, which[part], self.codebook, ids[part], squared[part])
+
+        threads.divided(measure, len(ids), squared.shape[1] * (10 + points.row_values * PER_VALUE))
         return squared
 
     def table(self, points: Points) -> np.ndarray:
@@ -236,7 +208,7 @@ class Scanner:
 
     @property
     def is_one_pool(self) -> bool:
-        return self.k <= FEW_CENTERS and not (self.sparse or len(self.codebook.prices))
+        return self.k <= _FEW_CENTERS and not (self.sparse or len(self.codebook.prices))
 
     def label_by_pools(
         self, points: Points, ordered: np.ndarray, tolerance: float, cells: Cells | None = None
@@ -245,11 +217,8 @@ class Scanner:
         if cells is None:
             pools = (np.arange(self.k, dtype=np.int32),)
             cells = Cells(np.array([0, len(ordered)]), pools, np.zeros((1, self.width), np.float32))
-        labels, rows, sizes = (
-            np.empty(len(points), np.int32),
-            points.packed,
-            [*map(len, cells.pools)],
-        )
+        labels, rows = np.empty(len(points), np.int32), points.packed
+        sizes = [len(pool) for pool in cells.pools]
         assert isinstance(rows, PackedRows)
         joined = np.concatenate(cells.pools), np.array([0, *accumulate(sizes)]), cells.origins
 
