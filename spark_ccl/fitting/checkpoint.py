@@ -6,7 +6,7 @@ import hashlib
 import io
 import json
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -45,6 +45,8 @@ class Checkpoint:
         self._settings = settings
         self._option = settings.spell("checkpoint")
         self._file: AtomicFile | None = None
+        self.widened: Callable[[np.ndarray], np.ndarray] = np.asarray
+        """Gives back the columns that a fit leaves out, since the file holds whole centers."""
         if not settings.checkpoint:
             return
         with self._writing():
@@ -82,10 +84,10 @@ class Checkpoint:
             "history": [each.as_dict() for each in snapshot.history],
             "converged": snapshot.converged,
         }
-        arrays: dict[str, Any] = {"centers": snapshot.centers}
+        arrays: dict[str, Any] = {"centers": self.widened(snapshot.centers)}
         arrays["about"] = np.frombuffer(json.dumps(about).encode(), np.uint8)
         if self._settings.ccl == "static":
-            arrays["seeds"] = snapshot.seeds
+            arrays["seeds"] = self.widened(snapshot.seeds)
         # In memory, because writing an archive seeks back to each header.
         archive = io.BytesIO()
         np.savez(archive, **arrays)

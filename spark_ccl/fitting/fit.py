@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from spark_ccl.engines import machine
 from spark_ccl.engines.engine import Engine
+from spark_ccl.engines.narrowed import Narrowed
 from spark_ccl.fitting.balance.balancer import Balancer
 from spark_ccl.fitting.checkpoint import Checkpoint, Snapshot
 from spark_ccl.fitting.drawing import Stream, generator
@@ -20,6 +22,7 @@ from spark_ccl.fitting.results import Fit, Progress, Step, silent
 from spark_ccl.fitting.seeding.methods import seed
 from spark_ccl.fitting.seeding.plusplus import refilled
 from spark_ccl.settings import Settings
+from spark_ccl.shard.data.columns import columns_of
 from spark_ccl.shard.rounds.assign import Label, Measured
 from spark_ccl.shard.search.exact import NearestCenters
 
@@ -42,8 +45,15 @@ def fit(
     and the result's sizes and costs leave it out.
     """
     check(engine, settings, settings.k)
-    checkpoint = Checkpoint(engine, settings)
-    snapshot, method = _start(engine, settings, checkpoint, progress)
+    wide, checkpoint = engine, Checkpoint(engine, settings)
+    saved = checkpoint.load()
+    if narrow := _narrowed(wide, settings, saved):
+        engine, checkpoint.widened, columns = narrow, narrow.widened, narrow.columns
+        if (given := settings.initial_centers) is not None:
+            settings = replace(settings, initial_centers=given.take(columns, 1))
+        if saved:
+            saved.seeds, saved.centers = (c.take(columns, 1) for c in (saved.seeds, saved.centers))
+    snapshot, method = _start(engine, settings, checkpoint, saved, progress)
     phases = method.phases(engine, settings, snapshot.seeds, prior)
     if not snapshot.converged:
         _converge(phases, settings, snapshot, checkpoint, progress)
@@ -62,22 +72,23 @@ def fit(
 
     if not measure:
         totals = Measured(*np.zeros((3, len(centers))))
-    elif engine.is_sampled:
+    elif wide.is_sampled:
         progress(Step("labelling", 0, None))
-        totals = engine.run_on_all(Label(NearestCenters(centers, prices), label), "label all rows")
+        nearest = NearestCenters(checkpoint.widened(centers), prices)
+        totals = wide.run_on_all(Label(nearest, label), "label all rows")
     elif totals is None:
         progress(Step("labelling", 0, None))
         totals = loop.measure(centers, label=label)
         if _may_relocate(settings):
             centers, totals = _with_none_empty(loop, settings, centers, totals, label)
     return Fit(
-        centers=centers,
+        centers=checkpoint.widened(centers),
         sizes=np.rint(totals.sizes).astype(np.int64),
         cost=loop.cost_of(totals.costs),
         iterations=len(snapshot.of_phase("rounds")),
         converged=snapshot.converged,
         history=history,
-        rows=engine.whole.rows,
+        rows=wide.whole.rows,
         algorithm=method.plan.algorithm.name,
         ccl_size=method.plan.ccl_size,
         labels=np.concatenate(totals.labels) if label else None,
@@ -97,10 +108,20 @@ def _may_relocate(settings: Settings) -> bool:
     return settings.may_relocate and settings.ccl == "dynamic" and settings.max_iter > 0
 
 
+def _narrowed(engine: Engine, settings: Settings, saved: Snapshot | None) -> Narrowed | None:
+    known = [settings.initial_centers, *((saved.seeds, saved.centers) if saved else ())]
+    also = (columns_of(each) for each in known if each is not None)
+    return Narrowed.if_cheaper(engine, settings.k, also)
+
+
 def _start(
-    engine: Engine, settings: Settings, checkpoint: Checkpoint, progress: Progress
+    engine: Engine,
+    settings: Settings,
+    checkpoint: Checkpoint,
+    snapshot: Snapshot | None,
+    progress: Progress,
 ) -> tuple[Snapshot, Method]:
-    if snapshot := checkpoint.load():
+    if snapshot:
         done = len(snapshot.of_phase("rounds"))
         progress(Step("rounds", done, settings.max_iter, note=f"Resuming after round {done}."))
         return snapshot, Method.chosen(engine, settings, snapshot.seeds)

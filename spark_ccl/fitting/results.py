@@ -155,8 +155,10 @@ def model_path(path: str | os.PathLike[str]) -> Path:
 def model_of(result: Fit) -> SavedModel:
     """The model of a fit: what is needed to label rows, and to take in new ones."""
     saved = result._model
-    if saved is not None and np.array_equal(result.centers, _in_users_units(saved)):
-        return saved
+    if saved is not None:
+        shown = _in_users_units(saved)
+        if result.centers is shown or np.array_equal(result.centers, shown):
+            return saved
     preparation, memory = saved.preparation if saved else None, None
     if result.weights is not None and result.costs is not None:
         scatters = np.maximum(result.costs, 0) * (2 if result.distance == "cosine" else 1)

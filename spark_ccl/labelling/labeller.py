@@ -9,12 +9,13 @@ import pyarrow as pa
 
 from spark_ccl.errors import InputError
 from spark_ccl.labelling.missing import as_matrix, offering, unusable_rows, wrong_size
+from spark_ccl.labelling.search import ModelSearch
 from spark_ccl.saved.model import SavedModel
 from spark_ccl.saved.preparation import Preparation
 from spark_ccl.shard.data.arrow import from_arrow
 from spark_ccl.shard.data.points import Points
 from spark_ccl.shard.data.validation import from_array
-from spark_ccl.shard.search.exact import NearestCenters, distances_of, unit_rows
+from spark_ccl.shard.search.exact import distances_of
 
 # Subtracting an offset makes sparse rows dense, so only this many cells are prepared at a time.
 _BLOCK_CELLS = 1 << 22
@@ -44,10 +45,9 @@ class Labeller:
         self._listed = min(nearest, len(saved.centers))
         self._cosine = saved.distance == "cosine"
         self._preparation = saved.preparation or Preparation()
-        centers = unit_rows(saved.centers) if self._cosine else saved.centers
-        self._nearest = NearestCenters(centers, saved.prices)
+        self._search = ModelSearch(saved.centers, saved.prices, self._cosine)
         self._drops = keep_invalid or self._preparation.missing == "drop"
-        self._subtracted = centers if residual else None
+        self._subtracted = self._search.centers if residual else None
 
     def __call__(self, rows: pa.Array | pa.ChunkedArray) -> pa.StructArray:
         """Each row's prediction and distance, and if asked its nearest centers and their distances.
@@ -67,7 +67,7 @@ class Labeller:
             found = []
             with offering(self._how_to_drop):
                 for points in self._points(rows):
-                    found.append(self._nearest.several(points, shape[1]))
+                    found.append(self._search(points, shape[1]))
                     if self._subtracted is not None:
                         own = self._subtracted[found[-1][0][:, 0]]
                         residuals.append(points.dense_rows() - own)
@@ -92,8 +92,8 @@ class Labeller:
             raise InputError(f"{wanted}, not a {type(value).__name__}.") from None
         if point.shape != (self._dimensions,):
             raise InputError(f"{wanted}, not an array of shape {point.shape}.")
-        labels, _ = self._nearest(self._prepared(point[None]))
-        return int(labels[0])
+        labels, _ = self._search(self._prepared(point[None]))
+        return int(labels[0, 0])
 
     def _unusable(self, rows: pa.Array) -> np.ndarray:
         if not self._preparation.changes_values:

@@ -93,6 +93,10 @@ class Shard:
             self._state = layout, State(self._allocate({**layout, "stamp": ((1,), np.int64)}))
         return self._state[1]
 
+    def seen_as(self, points: Points) -> Shard:
+        """The same rows in another form, with this shard's hashes and state."""
+        return _View(self, points)
+
     def batch(self) -> pa.RecordBatch:
         """A row for each point, with that point's entries of the state. Nothing is copied."""
         points, rows = self.points, self.points.rows
@@ -101,6 +105,19 @@ class Shard:
         columns = {"point": _point_column(rows)}
         columns.update(split_columns(arrays, len(points))[0])
         return pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
+
+
+class _View(Shard):
+    def __init__(self, shard: Shard, points: Points) -> None:
+        super().__init__(points, transient=shard.transient)
+        self._shard = shard
+
+    @property
+    def hashes(self) -> np.ndarray:
+        return self._shard.hashes
+
+    def state(self, layout: Layout) -> State:
+        return self._shard.state(layout)
 
 
 def split_columns(arrays: Arrays, n: int) -> tuple[dict[str, pa.Array], dict[str, pa.Array]]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_ccl.errors import InputError
+from spark_ccl.settings import SMALLEST
 from spark_ccl.shard.arrays import rounded_up
 from spark_ccl.shard.cache import CenterCache
 from spark_ccl.shard.data.points import Points, all_indices
@@ -131,11 +132,7 @@ class NearestCenters:
     def several(self, points: Points, wanted: int) -> tuple[np.ndarray, np.ndarray]:
         """Labels and squared distances, each (n, wanted), of the nearest centers in order."""
         n, (k, d) = len(points), self._centers.shape
-        if n and points.dimensions != d:
-            raise InputError(
-                f"The rows have {points.dimensions} features but the centers have {d}. "
-                "Use the same features as in the fit."
-            )
+        check_features(points, d)
         if wanted > k:
             raise InputError(f"There are only {k:,} centers, so ask for at most {k:,} nearest.")
         labels, squared = np.empty((n, wanted), np.int32), np.empty((n, wanted))
@@ -170,12 +167,23 @@ class NearestCenters:
         return NearestCenters, (self._centers, self._prices, self._cache)
 
 
+def check_features(points: Points, dimensions: int) -> None:
+    if len(points) and points.dimensions != dimensions:
+        raise InputError(
+            f"The rows have {points.dimensions} features but the centers have {dimensions}. "
+            "Use the same features as in the fit."
+        )
+
+
 def unit_rows(rows: np.ndarray) -> np.ndarray:
     """Rows scaled to length 1, for cosine distance. A zero row stays as it is."""
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     if np.allclose(lengths, 1, rtol=0, atol=1e-12):
         # Dividing again would change last digits, and so could break a tie the other way.
         return rows
+    if (tiny := lengths < SMALLEST).any():
+        rows = rows * np.where(tiny, 2.0**600, 1)  # Their squares would underflow.
+        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     return rows / np.where(lengths > 0, lengths, 1)
 
 
