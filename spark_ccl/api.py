@@ -12,7 +12,6 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spark_ccl.engines.local import LocalEngine
 from spark_ccl.engines.machine import limited
 from spark_ccl.errors import InputError
 from spark_ccl.fitting.choice import checked_range, choose
@@ -33,11 +32,12 @@ from spark_ccl.inputs.python.frames import is_frame, read_centers
 from spark_ccl.inputs.python.objects import engine_for_fit, engine_for_model, points_for_model
 from spark_ccl.inputs.starting_centers import prepared_centers, read_saved_model
 from spark_ccl.labelling.missing import offering
+from spark_ccl.labelling.search import ModelSearch
 from spark_ccl.progress import reporting
 from spark_ccl.result import Result
 from spark_ccl.saved.model import SavedModel
 from spark_ccl.settings import OPTIONS, Settings, checked_centers
-from spark_ccl.shard.search.exact import FindNearest, NearestCenters, distances_of, unit_rows
+from spark_ccl.shard.search.exact import distances_of
 from spark_ccl.storage.location import LocalLocation
 
 _NOT_FOR_CHOOSING = ("k", "balance", "checkpoint")
@@ -158,6 +158,7 @@ def update(
     weights: ArrayLike | None = None,
     decay: float = 1.0,
     freeze: bool = False,
+    reuse: bool = False,
     missing: str | None = None,
     threads: int | None = None,
     progress: bool = True,
@@ -173,6 +174,8 @@ def update(
         weights: One for each new row, or the name of a table's column.
         decay: From 0 to 1: what the weight of all earlier rows is multiplied by.
         freeze: Move no old center, as a stored index needs.
+        reuse: Let a center that gets no new rows move to rows that need it more. Its number
+            then means another cluster.
         missing: As for ``nearest``.
         threads: The most cores to use. By default all, within threadpoolctl's or joblib's limit.
         progress: Show a bar in a terminal or notebook, once the work has taken two seconds.
@@ -187,7 +190,7 @@ def update(
         )
     if _is_spark(points):
         raise InputError("update() takes an array. For a Spark DataFrame, use KMeansModel.update.")
-    change = ModelUpdate.of(model_of(model), k, decay, freeze, "argument")
+    change = ModelUpdate.of(model_of(model), k, decay, freeze, "argument", reuse)
     asked = Selection.of("argument", missing=missing)
     held = engine_for_model(points, weights, change.settings, change.old, asked)
     with _running(threads, progress) as report, held as (engine, _, kept):
@@ -240,8 +243,13 @@ def nearest(
         raise InputError(f"n must be a whole number from 1 to {k:,} (the centers), not {n!r}.")
     if _is_spark(points):
         raise InputError("nearest() takes an array. For a DataFrame, set KMeansModel's numNearest.")
-    search = NearestCenters(unit_rows(model.centers) if cosine else model.centers, model.prices)
-    labels, squared = [np.empty((0, n), np.int32)], [np.empty((0, n))]
+    with limited(threads):
+        search = ModelSearch.of(model.centers, model.prices, cosine)
+    if cosine and len(search.zero_centers):
+        raise InputError(
+            f"Row {search.zero_centers[0]} of centers is a zero vector, which has no "
+            "cosine distance. Replace it, or use euclidean distance."
+        )
     asked = Selection.of("argument", missing=missing)
     held = points_for_model(points, model, asked)
     with (
@@ -250,11 +258,8 @@ def nearest(
         held as (batches, kept),
     ):
         report(Step("labelling", 0, None))
-        for rows in filter(len, batches):
-            with LocalEngine(rows) as engine:
-                found = engine.run(FindNearest(search, int(n)))
-            labels += found.labels
-            squared += found.squared
+        found = [search(rows, int(n)) for rows in batches if len(rows)]
+    labels, squared = zip((np.empty((0, n), np.int32), np.empty((0, n))), *found, strict=True)
     distances = distances_of(np.concatenate(squared), cosine)
     return _spread(np.concatenate(labels), kept, -1), _spread(distances, kept, np.nan)
 
@@ -341,12 +346,10 @@ def _model_to_search(centers: ArrayLike | Fit, distance: str) -> SavedModel:
     else:
         model = SavedModel(cast(np.ndarray, centers), distance)  # Checked and converted below.
     distance = OPTIONS["distance"].checked(distance)
-    values = checked_centers(model.centers, "centers")
-    if distance == "cosine" and not values.any(axis=1).all():
-        raise InputError(
-            f"Row {np.argmin(values.any(axis=1))} of centers is a zero vector, which has no "
-            "cosine distance. Replace it, or use euclidean distance."
-        )
+    values = model.centers
+    # ModelSearch checks the values of a matrix, and spares a wide one the copy.
+    if not (type(values) is np.ndarray and values.dtype in ("f4", "f8") and values.ndim == 2):
+        values = checked_centers(values, "centers")
     return replace(model, centers=values, distance=distance)
 
 

@@ -179,8 +179,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     ) -> KMeans:
         """Fit the first batch, and take in each later one by ``spark_ccl.update``.
 
-        Clusters keep their numbers. Raise ``n_clusters`` between calls to add new ones. ``labels_``
-        and ``inertia_`` are those of the rows of ``X``, each with its ``sample_weight``.
+        Clusters keep their numbers, but for idle ones that it can ``reuse``. Raise ``n_clusters``
+        between calls to add new ones. ``labels_`` and ``inertia_`` are those of the rows of ``X``,
+        each with its ``sample_weight``.
         """
         if not hasattr(self, "cluster_centers_"):
             return self.fit(X, sample_weight=sample_weight)
@@ -190,6 +191,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             rows,
             self._settings().k,
             weights=_weights(sample_weight, rows),
+            reuse=True,
             threads=self.threads,
             progress=self.progress,
         )
@@ -366,7 +368,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         shown, result = np.asarray(self.cluster_centers_), getattr(self, "result_", None)
         memory = Memory(np.zeros(len(shown), np.int64), *np.zeros((2, len(shown))))
         if result is not None:
-            if np.array_equal(_padded(result.centers, len(shown)).astype(shown.dtype), shown):
+            if _rounds_to(_padded(result.centers, len(shown)), shown):
                 return result
             fitted = model_of(result)
             if fitted.memory is not None:
@@ -377,9 +379,12 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         return Result.of(result_of(model))
 
     def _nearest(self, rows: np.ndarray, missing: str = "error") -> tuple[np.ndarray, np.ndarray]:
+        shown, result = np.asarray(self.cluster_centers_), getattr(self, "result_", None)
+        # The fit has more to say than the shown centers only by its prices, or its finer digits.
+        enough = shown.dtype == np.float64 and (result is None or result.prices is None)
         labels, distances = api.nearest(
             rows,
-            self._model(),
+            shown if enough else self._model(),
             1,
             self.distance,
             missing=missing,
@@ -429,7 +434,19 @@ def _padded(centers: np.ndarray, count: int) -> np.ndarray:
 
     A fit gives fewer than that if the data has too few distinct rows. No row goes to the copies.
     """
+    if count == len(centers):
+        return centers
     return centers[np.minimum(np.arange(count), len(centers) - 1)]
+
+
+def _rounds_to(centers: np.ndarray, shown: np.ndarray) -> bool:
+    """Whether the two are equal in the type of ``shown``. Wide ones are not copied whole."""
+    step = math.ceil(_BLOCK_CELLS / centers.shape[1])
+    blocks = (slice(start, start + step) for start in range(0, len(centers), step))
+    return centers.shape == shown.shape and all(
+        np.array_equal(centers[rows].astype(shown.dtype, copy=False), shown[rows])
+        for rows in blocks
+    )
 
 
 def _weights(sample_weight: ArrayLike | None, rows: np.ndarray) -> np.ndarray | None:

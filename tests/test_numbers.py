@@ -125,3 +125,17 @@ def test_tiny_vectors_have_directions():
     points = np.array([[1, 0], [9, 1], [0, 1], [1, 9]]) * [[1e-170], [1], [1e-160], [1e-250]]
     result = spark_ccl.cluster(points, 2, distance="cosine")
     assert same_groups(result.labels, np.array([0, 0, 1, 1]))
+
+
+@pytest.mark.parametrize("beside", [0.0, 1.0])
+def test_nearest_refuses_rows_and_centers_whose_distances_would_vanish(beside):
+    points = np.column_stack([np.array([0, 1, 10, 11]) * 1e-165, np.full(4, beside)])
+    with pytest.raises(InputError, match=r"too small to square\. Multiply .* by 1e164"):
+        spark_ccl.nearest(points, points[[0, 3]])
+
+
+def test_tiny_centers_have_their_directions_under_cosine():
+    centers = np.array([[3, 4], [4, -3], [-1, 0]]) * [[1e-165], [1e-300], [1]]
+    labels, distances = spark_ccl.nearest([[0, 2], [0, -2], [-1, 0]], centers, 1, "cosine")
+    assert labels[:, 0].tolist() == [0, 1, 2]
+    np.testing.assert_allclose(distances[:, 0], [0.2, 0.4, 0], atol=1e-15)

@@ -10,6 +10,7 @@ from scipy import sparse
 
 import spark_ccl
 from spark_ccl.errors import ClusteringWarning, InputError
+from spark_ccl.sklearn import KMeans
 from tests.cli.running import Job, as_csv, nearest
 
 RANDOM = np.random.default_rng(0)
@@ -137,6 +138,8 @@ def test_no_rows_change_nothing():
         (NEW, {"decay": 1.5}, "decay must be"),
         (NEW, {"decay": float("nan")}, "decay must be"),
         (NEW, {"freeze": "yes"}, "freeze must be"),
+        (NEW, {"reuse": 1}, "reuse must be"),
+        (NEW, {"reuse": True, "freeze": True}, "reuse, .* or freeze, not both"),
         (NEW[:, :2], {}, "2 features but the model has 3"),
     ],
 )
@@ -219,3 +222,84 @@ def test_every_new_topic_gets_a_center_where_the_candidates_would_not_fit_the_dr
     labels = spark_ccl.update(old, new, k=7).labels.reshape(7, 30)
     assert (labels == labels[:, :1]).all()
     assert labels[:5, 0].tolist() == old.labels[::30].tolist() and set(labels[5:, 0]) == {5, 6}
+
+
+def five_groups(seed, moved):
+    middles = 10.0 * np.eye(5, 8) + 1
+    middles[4] = middles[4] if not moved else [9, 0, 0, 0, 0, 12, 0, 0]
+    return middles.repeat(40, axis=0) + np.random.default_rng(seed).normal(size=(200, 8))
+
+
+@pytest.mark.parametrize("distance", ["euclidean", "cosine"])
+def test_the_center_of_a_group_that_moved_away_is_reused_or_named(distance):
+    plain = reusing = first = spark_ccl.cluster(five_groups(0, False), 5, distance=distance)
+    numbers = first.labels[::40]
+    with pytest.warns(ClusteringWarning, match=rf"faded: {numbers[4]}\. .* reuse=True"):
+        for seed in range(1, 11):
+            plain = spark_ccl.update(plain, five_groups(seed, True), decay=0.5)
+    assert plain.sizes[numbers[4]] == 0
+    for seed in range(1, 11):
+        reusing = spark_ccl.update(reusing, five_groups(seed, True), decay=0.5, reuse=True)
+    assert reusing.labels.tolist() == numbers.repeat(40).tolist()
+    assert reusing.cost < 1.1 * spark_ccl.cluster(five_groups(10, True), 5, distance=distance).cost
+
+
+@pytest.mark.parametrize("distance", ["euclidean", "cosine"])
+def test_a_reused_center_leaves_its_old_rows_to_its_neighbour(distance):
+    rows = topics(3, 30, 0)
+    old = spark_ccl.cluster(rows, init=rows[[0, 1, 30, 60]], distance=distance)
+    new = spark_ccl.update(old, topics(4, 30, 1)[90:], reuse=True)
+    every = np.vstack([rows, topics(4, 30, 1)[90:]])
+    every = (units(every) if distance == "cosine" else every).reshape(4, 30, 16)
+    means, numbers = every.mean(axis=1), labels_of(every[:, 0], new)
+    means = units(means) if distance == "cosine" else means
+    assert numbers[1:3].tolist() == [2, 3]
+    np.testing.assert_allclose(new.centers[numbers], means)
+    memory = new._model.memory
+    assert memory.sizes.tolist() == memory.weights.tolist() == [30] * 4
+    np.testing.assert_allclose(
+        memory.scatters[numbers], ((every - means[:, None]) ** 2).sum((1, 2))
+    )
+
+
+def test_a_center_that_is_only_missed_by_one_batch_stays():
+    old = spark_ccl.cluster(topics(20, 20, 0), init=topics(20, 1, 0))
+    new = spark_ccl.update(old, topics(10, 20, 1), reuse=True)
+    np.testing.assert_allclose(new.centers[10:], old.centers[10:])
+
+
+def test_spark_reuses_the_same_center(spark, tmp_path):
+    old, rows = spark_ccl.cluster(five_groups(0, False), 5), five_groups(1, True)
+    old.save(tmp_path / "model")
+    df = spark.createDataFrame([(Vectors.dense(row),) for row in rows], ["features"])
+    new = spark_ccl.KMeansModel.load(str(tmp_path / "model")).update(df, decay=0.1, reuse=True)
+    expected = spark_ccl.update(old, rows, decay=0.1, reuse=True)
+    np.testing.assert_allclose(new.clusterCenters(), expected.centers)
+    assert new.summary.clusterSizes == [40] * 5
+
+
+def test_partial_fit_finds_groups_that_come_one_after_another():
+    rows, model = topics(20, 50, 0), KMeans(20, random_state=0)
+    for start in range(0, 1000, 64):
+        model.partial_fit(rows[start : start + 64])
+    labels = model.predict(rows).reshape(20, 50)
+    assert sorted(map(tuple, labels)) == [(at,) * 50 for at in range(20)]
+
+
+def test_a_few_far_rows_in_a_small_batch_get_no_warning():
+    old, rows = spark_ccl.cluster(topics(5, 60, 0), 5), topics(5, 60, 1)
+    rows[:8] += 5
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        spark_ccl.update(old, rows)
+
+
+@pytest.mark.parametrize("distance", ["euclidean", "cosine"])
+def test_a_rounds_cost_is_the_new_rows_and_what_the_old_ones_lose(distance):
+    rows = RANDOM.normal(size=(1100, 30))
+    old = spark_ccl.cluster(rows[:1000], 4, distance=distance)
+    new = spark_ccl.update(old, rows[1000:])
+    distances = spark_ccl.nearest(rows[1000:], old)[1]
+    first = distances.sum() if distance == "cosine" else (distances**2).sum()
+    assert new.history[0].cost == pytest.approx(first)
+    assert new.cost < new.history[-1].cost < first

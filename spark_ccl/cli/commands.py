@@ -62,7 +62,9 @@ def cluster(request: Request, loader: Loader, console: Console, started: float) 
 
 def update(request: Request, loader: Loader, console: Console, started: float) -> None:
     options, saved = request.outputs, read_saved_model(loader.locate(request.model))
-    change = ModelUpdate.of(saved, request.settings.get("k"), request.decay, request.freeze, "flag")
+    change = ModelUpdate.of(
+        saved, request.settings.get("k"), request.decay, request.freeze, "flag", request.reuse
+    )
     with staged(loader.locate(options.output), options.overwrite) as folder:
         dataset = _dataset_for(saved, request, loader, console)
         writer = Writer(folder, options, dataset, loader.name, console, started)
@@ -70,10 +72,11 @@ def update(request: Request, loader: Loader, console: Console, started: float) -
             if not engine.info.weight > 0:
                 raise InputError("No row has a cluster and a weight above 0, so nothing is new.")
             writer.examination.sample(engine, change.settings)
+            change = change.after_reuse(engine) if change.reuse else change
             result = change.fit(engine, console.progress)
             writer.examination.assess(engine, result, fitted_to_rows=False)
         console.phase("labelling")
-        sizes = saved.memory.sizes if saved.memory else None
+        sizes = change.old.memory.sizes if change.old.memory else None
         earlier = Earlier(request.model, saved.centers, sizes, change)
         ending = writer.write_fit(change.settings, result, None, earlier)
     console.say(ending)

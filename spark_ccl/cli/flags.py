@@ -198,6 +198,7 @@ def _add_update(group: argparse._ArgumentGroup) -> None:
         help="from 0 to 1: what the weight of all earlier rows is multiplied by (default: 1)",
     )
     add("--freeze", action=_SWITCH, help="move no old center, as a stored index needs")
+    add("--reuse", action=_SWITCH, help="let centers that get no new rows move to rows in need")
 
 
 def _add_dialect(group: argparse._ArgumentGroup) -> None:

@@ -36,6 +36,7 @@ class Request:
     threads: int | None = None
     decay: float = 1.0
     freeze: bool = False
+    reuse: bool = False
     given: frozenset[str] = frozenset()
     """The options that a flag or the config set."""
 

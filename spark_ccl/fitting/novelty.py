@@ -52,7 +52,9 @@ def find_novelty(engine: Engine, centers: np.ndarray, memory: Memory | None) -> 
         margin *= _SHIFTED_MARGIN
     far = np.flatnonzero(ratios > 1 + margin)
     fraction = float(fractions[far].sum())
-    if fraction < _MIN_FRACTION or min(len(far), fraction * engine.info.rows) < _LEAST_ROWS:
+    # Chance alone lifts the fraction among few rows, by up to about two standard errors.
+    least = _MIN_FRACTION + 2 * math.sqrt(_MIN_FRACTION / min(count, engine.info.rows))
+    if fraction < least or min(len(far), fraction * engine.info.rows) < _LEAST_ROWS:
         return None
     some = far[: min(_GROUPED_ROWS, max(_DRAWN_VALUES // centers.shape[1], _LEAST_ROWS))]
     groups = _group_sizes(drawn.points.dense_rows(some), squared[some])

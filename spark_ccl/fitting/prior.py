@@ -29,6 +29,8 @@ class Anchors:
     """0 for a frozen center."""
     frozen: np.ndarray
     """The numbers of the frozen centers."""
+    gaps: np.ndarray
+    """The squared distance from each mean to its first center. Only what moves add is a cost."""
 
     @classmethod
     def of(cls, prior: Prior, centers: np.ndarray, cosine: bool) -> Anchors:
@@ -38,7 +40,8 @@ class Anchors:
             # The mean of unit rows is as long as their mean cosine with its direction.
             some = weights > 0
             means[some] *= np.maximum(1 - prior.scatters[some] / weights[some], 0)[:, None]
-        return cls(means, weights, np.flatnonzero(frozen))
+        gaps = distances_between(means, centers[: len(means)]) ** 2
+        return cls(means, weights, np.flatnonzero(frozen), gaps)
 
     def added_to(self, totals: Sums, centers: np.ndarray, offsets: bool) -> Sums:
         """A round's totals, with the anchors counted in as points."""
@@ -46,7 +49,7 @@ class Anchors:
         sums, weights, costs = totals.sums.copy(), totals.weights.copy(), totals.costs.copy()
         sums[:m] += self.weights[:, None] * (self.means - centers[:m] if offsets else self.means)
         weights[:m] += self.weights
-        costs[:m] += self.weights * distances_between(self.means, centers[:m]) ** 2
+        costs[:m] += self.weights * (distances_between(self.means, centers[:m]) ** 2 - self.gaps)
         return totals._replace(sums=sums, weights=weights, costs=costs)
 
     def hold(self, centers: np.ndarray) -> None:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
 
 from spark_ccl.engines.engine import Engine
+from spark_ccl.engines.narrowed import Narrowed
 from spark_ccl.errors import InputError, warn
 from spark_ccl.fitting.centers import cost_of, nearest_among
 from spark_ccl.fitting.drawing import generator
@@ -15,11 +17,13 @@ from spark_ccl.fitting.fit import fit
 from spark_ccl.fitting.novelty import find_novelty
 from spark_ccl.fitting.plan import check
 from spark_ccl.fitting.prior import Prior
-from spark_ccl.fitting.results import Fit, Progress, Step, result_of, with_model
+from spark_ccl.fitting.results import Fit, Progress, Step, model_of, result_of, with_model
+from spark_ccl.fitting.reuse import reused
 from spark_ccl.fitting.seeding.appending import appended
 from spark_ccl.saved.memory import Memory
 from spark_ccl.saved.model import SavedModel
 from spark_ccl.settings import OPTIONS, Settings, Spelling
+from spark_ccl.shard.data.columns import columns_of
 from spark_ccl.shard.rounds.assign import Label
 from spark_ccl.shard.search.exact import NearestCenters, unit_rows
 
@@ -28,6 +32,8 @@ _TOLL = 0.2
 where there are no old rows, each row that it takes is charged this fraction of the old rows' mean
 squared distance.
 """
+_FADED = 0.01
+"""An idle cluster that weighs less than this fraction of the mean gets a warning."""
 _FEW_CENTERS = 128
 _HELD_MIN_GAIN = 5e-4
 """The ``min_gain`` where old rows outweigh new ones. Gains are measured on the new rows' cost
@@ -50,10 +56,19 @@ class ModelUpdate:
     settings: Settings
     decay: float
     freeze: bool
+    reuse: bool
+    columns: np.ndarray
+    """Those in which some old center is not zero."""
 
     @classmethod
     def of(
-        cls, old: SavedModel, k: int | None, decay: float, freeze: bool, spelling: Spelling
+        cls,
+        old: SavedModel,
+        k: int | None,
+        decay: float,
+        freeze: bool,
+        spelling: Spelling,
+        reuse: bool = False,
     ) -> ModelUpdate:
         had, dashes = len(old.centers), "--" if spelling == "flag" else ""
         k = had if k is None else OPTIONS["k"].checked(k, spelling)
@@ -64,22 +79,32 @@ class ModelUpdate:
             )
         if isinstance(decay, bool) or not isinstance(decay, Real) or not 0 <= float(decay) <= 1:
             raise InputError(f"{dashes}decay must be a number from 0 to 1, not {decay!r}.")
-        if not isinstance(freeze, bool | np.bool_):
-            raise InputError(f"{dashes}freeze must be true or false, not {freeze!r}.")
+        for name, value in (("freeze", freeze), ("reuse", reuse)):
+            if not isinstance(value, bool | np.bool_):
+                raise InputError(f"{dashes}{name} must be true or false, not {value!r}.")
+        if freeze and reuse:
+            raise InputError(
+                f"Give {dashes}reuse, which moves centers, or {dashes}freeze, not both."
+            )
         if old.memory is None and decay and not freeze:
             raise InputError(
                 "This model does not hold its clusters' weights and scatters, so it can be updated "
                 f"only with {_HOW_TO_REMEMBER[spelling]}, which moves no center."
             )
-        centers = unit_rows(old.centers) if old.distance == "cosine" else old.centers
-        values = {"k": k, "init": centers, "distance": old.distance}
-        return cls(old, Settings.of(values, spelling), float(decay), bool(freeze))
+        columns = columns_of(old.centers)
+        values = {"k": k, "init": old.centers.take(columns, 1), "distance": old.distance}
+        settings = replace(Settings.of(values, spelling), initial_centers=old.centers)
+        return cls(old, settings, float(decay), bool(freeze), bool(reuse), columns)
 
     def run(self, engine: Engine, progress: Progress, label: bool = False) -> Fit:
         """The new model, with the sizes and cost of the new rows alone."""
         if not engine.info.rows:
             return self.without_rows()
-        result = self.fit(engine, progress)
+        if narrow := self._narrowed(engine):
+            result = self._in(narrow).run(narrow, progress, label)
+            return with_model(result, self._widened(model_of(result), narrow))
+        change = self.after_reuse(engine) if self.reuse else self
+        result = change.fit(engine, progress)
         progress(Step("labelling", 0, None))
         cosine = self.settings.cosine
         nearest = NearestCenters(
@@ -95,7 +120,16 @@ class ModelUpdate:
             weights=added.weights,
             costs=added.scatters / (2 if cosine else 1),
         )
-        return with_model(result, self.model(result, added))
+        return with_model(result, change.model(result, added))
+
+    def after_reuse(self, engine: Engine) -> ModelUpdate:
+        """What is left to do once idle centers have moved. With a larger k, none needs to."""
+        old = self.old
+        if narrow := self.reuse and self._narrowed(engine):
+            old = self._widened(self._in(narrow).after_reuse(narrow).old, narrow)
+        elif self.reuse and self.settings.k == len(old.centers) and engine.info.weight > 0:
+            old = reused(engine, old, self._start, self.decay)
+        return replace(self, old=old, columns=columns_of(old.centers))
 
     def without_rows(self) -> Fit:
         """A stream can deliver an empty batch. It changes nothing, and does not age the model."""
@@ -114,12 +148,10 @@ class ModelUpdate:
     def fit(self, engine: Engine, progress: Progress) -> Fit:
         """The new centers and prices. The caller measures sizes and cost, by labelling the rows."""
         old, settings = self.old, self.settings
-        had, dimensions = old.centers.shape
-        if engine.info.dimensions != dimensions:
-            raise InputError(
-                f"The rows have {engine.info.dimensions:,} features but the model has "
-                f"{dimensions:,}. Use the same features as in the fit."
-            )
+        had = len(old.centers)
+        if narrow := self._narrowed(engine):
+            result = self._in(narrow).fit(narrow, progress)
+            return replace(result, centers=narrow.widened(result.centers))
         if settings.k == had and engine.info.weight > 0:
             self._warn_of_far_rows(engine)
         if (self.freeze and settings.k == had) or not engine.info.weight > 0:
@@ -154,6 +186,7 @@ class ModelUpdate:
             if old.memory is not None and self.decay:
                 sizes[:had] += old.memory.sizes
             memory = Memory(sizes, weights, scatters)
+            self._warn_of_idle_centers((added.weights <= 0) & (weights < _FADED * weights.mean()))
         params = {name: value for name, value in old.params.items() if name != "k"}
         if old.params or old.defaults:
             params["k"] = len(result.centers)
@@ -161,10 +194,26 @@ class ModelUpdate:
             old, centers=result.centers, prices=result.prices, memory=memory, params=params
         )
 
-    @property
+    @cached_property
     def _start(self) -> np.ndarray:
-        assert self.settings.initial_centers is not None
-        return self.settings.initial_centers
+        centers = np.ascontiguousarray(self.old.centers, np.float64)
+        return unit_rows(centers) if self.settings.cosine else centers
+
+    def _narrowed(self, engine: Engine) -> Narrowed | None:
+        if engine.info.dimensions != (dimensions := self.old.centers.shape[1]):
+            raise InputError(
+                f"The rows have {engine.info.dimensions:,} features but the model has "
+                f"{dimensions:,}. Use the same features as in the fit."
+            )
+        return Narrowed.if_cheaper(engine, self.settings.k, [self.columns])
+
+    def _in(self, narrow: Narrowed) -> ModelUpdate:
+        old = replace(self.old, centers=self.old.centers.take(narrow.columns, 1), preparation=None)
+        return replace(self, old=old, settings=replace(self.settings, initial_centers=old.centers))
+
+    def _widened(self, model: SavedModel, narrow: Narrowed) -> SavedModel:
+        centers = narrow.widened(model.centers)
+        return replace(model, centers=centers, preparation=self.old.preparation)
 
     def _rounds(self, engine: Engine, progress: Progress) -> Fit:
         settings, (weights, scatters) = self.settings, self._past()
@@ -204,6 +253,16 @@ class ModelUpdate:
         return np.concatenate(
             [prices, prices[nearest_among(centers[had:], self._start, 1)[0][:, 0]]]
         )
+
+    def _warn_of_idle_centers(self, idle: np.ndarray) -> None:
+        if idle.any() and self.decay < 1 and not (self.freeze or self.reuse):
+            numbers = np.flatnonzero(idle)
+            advice = "--reuse" if self.settings.spelling == "flag" else "reuse=True"
+            warn(
+                "These clusters got no new rows, and their old rows have faded: "
+                f"{', '.join(map(str, numbers[:8]))}{', ...' * (len(numbers) > 8)}. To move their "
+                f"centers, update with {advice}."
+            )
 
     def _warn_of_far_rows(self, engine: Engine) -> None:
         if novelty := find_novelty(engine, self._start, self.old.memory):

@@ -118,7 +118,12 @@ class KMeansModel(Model, KMeansParams, MLWritable, MLReadable["KMeansModel"]):
         return self._labeller.label_one(value.toArray() if hasattr(value, "toArray") else value)
 
     def update(
-        self, df: DataFrame, k: int | None = None, decay: float = 1.0, freeze: bool = False
+        self,
+        df: DataFrame,
+        k: int | None = None,
+        decay: float = 1.0,
+        freeze: bool = False,
+        reuse: bool = False,
     ) -> KMeansModel:
         """Take in new rows, without the old ones. Every cluster keeps its number.
 
@@ -128,6 +133,8 @@ class KMeansModel(Model, KMeansParams, MLWritable, MLReadable["KMeansModel"]):
                 and are numbered after the old. If None, there are no new ones.
             decay: From 0 to 1: what the weight of all earlier rows is multiplied by.
             freeze: Move no old center, as a stored index needs.
+            reuse: Let a center that gets no new rows move to rows that need it more. Its number
+                then means another cluster.
 
         Returns:
             A new model, whose summary describes the new rows. This one is left as it is.
@@ -137,7 +144,8 @@ class KMeansModel(Model, KMeansParams, MLWritable, MLReadable["KMeansModel"]):
         from spark_ccl.progress import reporting
 
         _check_is_dataframe(df, "update", "spark_ccl.update")
-        change, asked = ModelUpdate.of(self._saved(), k, decay, freeze, "param"), self._selection()
+        change = ModelUpdate.of(self._saved(), k, decay, freeze, "param", reuse)
+        asked = self._selection()
         # Preparing refuses a table with no rows, but a stream can deliver an empty batch.
         if (self._fitted.preparation or asked.missing) and not df.isStreaming and df.isEmpty():
             result = change.without_rows()
