@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from contextlib import closing, suppress
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from dataclasses import replace
 
 from spark_ccl.cli.console import Console
 from spark_ccl.cli.continuing import continuing
 from spark_ccl.cli.request import Request
 from spark_ccl.engines.engine import Engine
-from spark_ccl.engines.machine import limited
+from spark_ccl.engines.machine import cores, limited
 from spark_ccl.errors import InputError
 from spark_ccl.fitting.choice import choose
 from spark_ccl.fitting.fit import fit
@@ -29,8 +29,22 @@ from spark_ccl.storage.location import is_uri
 
 def run(request: Request, loader: Loader, console: Console, started: float) -> None:
     command = {"cluster": cluster, "predict": predict, "update": update}[request.command]
-    with limited(request.threads), closing(console), bus_errors_explained(request.source.name):
+    with (
+        limited(request.threads),
+        closing(console),
+        bus_errors_explained(request.source.name),
+        _blas_limited(request.threads),
+    ):
         command(request, loader, console, started)
+
+
+def _blas_limited(threads: int | None) -> AbstractContextManager[object]:
+    """For the report. BLAS has one limit for the process, which a command has to itself."""
+    if threads is None:
+        return nullcontext()
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(cores())
 
 
 def cluster(request: Request, loader: Loader, console: Console, started: float) -> None:

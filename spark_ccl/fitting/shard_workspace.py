@@ -101,6 +101,8 @@ class ShardWorkspace:
     def _move_centers(self, sums: Sums, stride: float, counts: Counts) -> Outcome:
         assigner, weights, costs = self._assigner, sums.weights.copy(), sums.costs.copy()
         self._graph.after_round()
+        # Going past means that stay put would only swing centers between two rounded places.
+        stride = stride if counts.moved else 1.0
         moved = assigner.means(self.centers, sums, stride)
         shifts = distances_between(self.centers, moved) / stride
         squares = costs.clip(0) / np.where(weights > 0, weights, np.inf)

@@ -68,7 +68,9 @@ def _changes(run: Run) -> dict[str, object] | None:
     update = run.earlier.update
     return {
         "since": run.earlier.path,
-        **({"decay": update.decay, "freeze": update.freeze} if update else {}),
+        **(
+            {name: getattr(update, name) for name in ("decay", "freeze", "reuse")} if update else {}
+        ),
         "new_clusters": list(run.changes.new),
         "grew_most": [each._asdict() for each in run.changes.grown],
         "moved_most": [each._asdict() for each in run.changes.moved],

@@ -1,6 +1,7 @@
 """Fits with many centers, whose rounds keep to each center's neighbours."""
 
 import tracemalloc
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -114,6 +115,15 @@ def test_relocation_gives_each_true_cluster_one_center():
     result = spark_ccl.cluster(points, K)
     assert descended(result)
     assert oracle.centroid_index(result.centers, truth) == 0
+
+
+def test_a_round_in_which_no_row_moves_never_raises_the_cost_of_the_next():
+    random = np.random.default_rng(0)
+    points = 10 * random.normal(size=(K, 16)).repeat(30, axis=0) + random.normal(size=(30 * K, 16))
+    result = spark_ccl.cluster(points, K)
+    still = [(a, b) for a, b in pairwise(result.history) if not (a.moved or b.moved)]
+    assert descended(result) and still
+    assert all(b.cost <= a.cost * (1 + 1e-9) for a, b in still)
 
 
 def test_with_no_min_gain_it_converges_to_the_means_of_the_true_labels():

@@ -84,10 +84,9 @@ def _warn_of_few(engine: Engine, settings: Settings, count: int) -> None:
 
 
 def _unit(centers: np.ndarray) -> np.ndarray:
-    lengths = np.linalg.norm(centers, axis=1)
-    if not lengths.all():
+    if not (directed := centers.any(axis=1)).all():
         raise InputError(
-            f"Row {np.argmin(lengths)} of the starting centers is a zero vector, which has no "
+            f"Row {np.argmin(directed)} of the starting centers is a zero vector, which has no "
             "cosine distance. Replace it, or use euclidean distance."
         )
     return unit_rows(centers)
