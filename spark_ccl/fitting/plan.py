@@ -25,7 +25,7 @@ _TREE_WORK = 100_000
 """
 _POOLED_CENTERS, _POOLED_DIMENSIONS = 64, 32
 """Up to both of these, or to the first on few rows, measuring every center is quicker than keeping
-any bound.
+any bound. In very few dimensions, bounds spare nearly every point.
 """
 _FEW_CENTERS, _FEW_ROWS, _FEW_DIMENSIONS = 128, 5000, 4
 """At or below any of these, exact rounds cost no more than the audits of dynamic ones would."""
@@ -61,7 +61,7 @@ def make_plan(settings: Settings, info: DataInfo, k: int) -> Plan:
     free = algorithm == "auto" and ccl != "static" and not settings.ccl_size
     if free and flat and info.rows > _FEW_ROWS and k * settings.max_iter <= _TREE_WORK:
         ccl = "off"
-    cheap = info.dimensions <= _POOLED_DIMENSIONS or info.rows <= _FEW_ROWS
+    cheap = _FEW_DIMENSIONS < info.dimensions <= _POOLED_DIMENSIONS or info.rows <= _FEW_ROWS
     if free and ccl == "dynamic" and k <= _POOLED_CENTERS and cheap and not info.sparse:
         return Plan(Lloyd(0), "off")
     if ccl == "off":

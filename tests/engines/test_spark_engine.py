@@ -214,7 +214,10 @@ def test_values_that_fit_in_fewer_bytes_are_stored_so(spark, kind, step):
     np.testing.assert_array_equal(stored, np.outer(np.arange(100) * step, [1, -1]).reshape(-1))
 
 
-def test_one_large_partition_is_served_by_every_core_of_its_executor(spark, spark_kind):
+def test_one_large_partition_is_served_by_every_core_of_its_executor(
+    spark, spark_kind, monkeypatch
+):
+    monkeypatch.setattr("spark_ccl.engines.spark.ingested._LEAST_VALUES", 1 << 17)
     points = np.tile(POINTS, (1, 40))
     with fits.engine_for(spark, points, partitions=1) as engine:
         result = fit(engine, Settings.of({"init": points[:30], "max_iter": 5, "min_gain": 0}))

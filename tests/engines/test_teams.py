@@ -153,7 +153,7 @@ def test_the_executors_find_the_neighbours_of_very_many_centers(engine):
     expected = Graph(fits.engine_for(None, centers), centers, transform).ranked
     before = next(engine._ingested._passes)
     np.testing.assert_array_equal(Graph(engine, centers, transform).ranked, expected)
-    assert next(engine._ingested._passes) == before + 3
+    assert next(engine._ingested._passes) == before + 2
 
 
 def test_a_model_is_prepared_once_on_each_executor(spark, spark_kind, tmp_path):

@@ -74,8 +74,8 @@ def test_noise_falls_back_to_full_scans_from_seeds_as_good_as_k_means_parallel()
 
 def test_diffuse_points_keep_the_descent_where_full_scans_are_dear_and_lose_nothing():
     random = np.random.default_rng(0)
-    topics = random.normal(size=(400, 96))
-    points = topics[random.integers(400, size=(3, 15_000))].sum(axis=0)
+    topics = random.normal(size=(4000, 48))
+    points = topics[random.integers(4000, size=(3, 15_000))].sum(axis=0)
     result = spark_ccl.cluster(points, 1500)
     assert descended(result)
     assert result.history[1].distances > 100 * result.rows

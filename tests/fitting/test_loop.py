@@ -100,7 +100,7 @@ def test_a_weight_equals_a_repeated_row():
 
 
 def test_the_history_gives_each_assignments_cost_and_moves():
-    result = spark_ccl.cluster(POINTS, init=SEEDS, **ROUNDS)
+    result = spark_ccl.cluster(POINTS, init=SEEDS, ccl="exact", **ROUNDS)
     before = np.full(900, -1)
     for number, entry in enumerate(result.history):
         table = oracle.squared(POINTS, oracle.lloyd(POINTS, SEEDS, number))

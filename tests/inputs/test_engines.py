@@ -112,9 +112,10 @@ def test_a_bad_row_that_only_labelling_meets_is_named(local):
     assert "row 251 of" in local.refusal(local.predict, model.folder, path)
 
 
-def test_the_local_engine_holds_a_matrix_as_the_file_does(tmp_path):
+def test_the_local_engine_holds_a_large_matrix_as_the_file_does(tmp_path, monkeypatch):
     from spark_ccl.settings import Settings
 
+    monkeypatch.setattr("spark_ccl.inputs.files.spool.HELD_BYTES", 0)
     path = save(tmp_path, "uint8.npy")
     dataset = dataset_for_fit(LocalLoader().open(Source(str(path))), Selection())
     with dataset.engine(Settings.of({"k": 2}, "flag")) as engine:

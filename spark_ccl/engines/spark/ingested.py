@@ -49,8 +49,10 @@ _RERUNS = 2
 _ATTEMPTS = 12
 _LEAST_PATIENCE = 5.0
 """See ``RunOperation.patience``."""
-_LEAST_VALUES = 1 << 17
-"""A partition is not cut into parts with fewer values than this."""
+_LEAST_VALUES = 1 << 22
+"""A partition is not cut into parts with fewer values than this. A round over so many takes about
+as long as starting a task does.
+"""
 _TEAM_BYTES = 1 << 16
 """An operation or a reply below this size goes through Spark as quickly as through a team's files.
 """

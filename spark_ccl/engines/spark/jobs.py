@@ -155,16 +155,19 @@ class RddTokens:
         self._source = tokens.rdd
         self._context = self._source.context
         self._cached: list[RDD] = []
-        self._tokens = self._persisted(self._context.union([self._source]))
+        self._repeated = {1: self._persisted(self._context.union([self._source]))}
+        """The tokens, by how many times each is repeated: once for each part of its partition."""
         self._indices = list(range(self._source.getNumPartitions()))
         """The input partition behind each partition of the tokens."""
 
     def collect(self) -> list[bytes]:
-        return [row[1] for row in self._tokens.collect()]
+        return [row[1] for row in self._repeated[1].collect()]
 
     def run(self, task: TokenTask, wanted: Parts, reducers: int) -> list[bytes]:
         count, copies = len(self._indices), 1 + max(part for _, part in wanted)
-        tokens = self._tokens if copies == 1 else self._context.union([self._tokens] * copies)
+        if copies not in self._repeated:
+            self._repeated[copies] = self._context.union([self._repeated[1]] * copies)
+        tokens = self._repeated[copies]
 
         def serve(position: int, rows: Iterable[Row]) -> Iterator[Message]:
             with tuned_task():
@@ -185,10 +188,10 @@ class RddTokens:
         False if it cannot.
         """
         kept = [place for place, index in enumerate(self._indices) if index not in indices]
-        old, new = only_partitions(self._tokens, kept), only_partitions(self._source, indices)
+        old, new = only_partitions(self._repeated[1], kept), only_partitions(self._source, indices)
         if old is None or new is None:
             return False
-        self._tokens = self._context.union([old, self._persisted(new)])
+        self._repeated = {1: self._context.union([old, self._persisted(new)])}
         self._indices = [self._indices[place] for place in kept] + sorted(indices)
         return True
 

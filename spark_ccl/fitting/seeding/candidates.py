@@ -66,6 +66,16 @@ class Candidates:
         self, k: int, cosine: bool, *, polish: bool = False, fixed: int = 0, toll: float = 0.0
     ) -> Merged:
         """k seeds. The first ``fixed`` candidates stay as they are: see ``kernels.merging``."""
+        means, weights, cost, scatter = self._cells(cosine, fixed)
+        seeds, added = merged_down(self._engine, means, weights, k, fixed, toll)
+        if polish:
+            seeds, added = polished(means, weights, seeds, added, self._random)
+        if cosine:
+            seeds[fixed:] = unit_rows(seeds[fixed:])
+        return Merged(seeds, scatter + added, cost)
+
+    def _cells(self, cosine: bool, fixed: int) -> tuple[np.ndarray, np.ndarray, float, float]:
+        """The cells' means and weights, and the points' cost at the candidates and at the means."""
         engine, candidates = self._engine, self.seed_set.dense_rows()
         offsets = needs_offsets(engine.info.peak, typical_gap(candidates))
         changes = engine.run(SumBySeed(self.seed_set, offsets), "seeding: count").changes
@@ -73,9 +83,4 @@ class Candidates:
         means = means_of(candidates, cells, offsets, cosine)
         scatters = cells.costs - cells.weights * distances_between(candidates, means) ** 2
         means[:fixed] = candidates[:fixed]
-        seeds, added = merged_down(engine, means, cells.weights, k, fixed, toll)
-        if polish:
-            seeds, added = polished(means, cells.weights, seeds, added, self._random)
-        if cosine:
-            seeds[fixed:] = unit_rows(seeds[fixed:])
-        return Merged(seeds, float(scatters.clip(0).sum()) + added, float(cells.costs.sum()))
+        return means, cells.weights, float(cells.costs.sum()), float(scatters.clip(0).sum())
