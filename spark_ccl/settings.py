@@ -146,6 +146,13 @@ class Settings:
     checkpoint: str | None = _setting(
         None, "checkpointDir", str, "a folder in which to save each round, and to resume from"
     )
+    device: str = _setting(
+        "cpu",
+        "device",
+        str,
+        "cuda works on an NVIDIA GPU; on Spark it does only the labelling there",
+        choices=("cpu", "cuda"),
+    )
 
     initial_centers: np.ndarray | None = None
     """Given centers, at most k rows of d. They keep their numbers, and any others follow them."""
@@ -212,6 +219,10 @@ OPTIONS: dict[str, Option] = {
 def checked_centers(value: Any, name: str) -> np.ndarray:
     wanted = f"{name} must be k rows of d numbers, one row for each center"
     try:
+        if hasattr(value, "detach"):  # A tensor, which may lie on a GPU.
+            value = value.detach().cpu().double().numpy()
+        elif hasattr(value, "__cuda_array_interface__") and hasattr(value, "get"):
+            value = value.get()
         rows = value
         if not isinstance(value, np.ndarray) or value.dtype == object:
             rows = [row.toArray() if hasattr(row, "toArray") else row for row in value]
