@@ -17,7 +17,7 @@ from spark_ccl.fitting.plan import check_input, check_scale, make_plan
 from spark_ccl.fitting.results import Fit, Progress, Round, Step
 from spark_ccl.gpu import WAY_OUT, card, copying, graph
 from spark_ccl.gpu.rows import Rows, unit
-from spark_ccl.gpu.seeding import seeds
+from spark_ccl.gpu.seeding import Seeding
 from spark_ccl.gpu.source import Source
 from spark_ccl.gpu.workspace import CardWorkspace
 from spark_ccl.settings import Settings
@@ -31,6 +31,8 @@ _USABLE = 0.75
 """The rest of the free memory is for the searches' blocks."""
 _LEAST_MAX_ITER = 8
 """With fewer rounds, a descent can end worse than plain rounds."""
+_MOST_MENDED = 1 << 18
+"""Mending compares all pairs of seeds some dozens of times. With more, it would outlast the fit."""
 _BLOCK_VALUES = 1 << 24
 
 
@@ -146,7 +148,14 @@ def _seeded(
         given = copying.to_card(starts, rows.device)
         given = unit(given) if settings.cosine else given
     rough &= settings.may_relocate
-    centers, labels = seeds(rows, settings.k, given, settings.init, rough, random)
+    seeding, k = Seeding(rows, info, given, random), settings.k
+    seeding.grow(k, settings.init, rough or (not settings.init and given is None))
+    # Where the cores would descend, a descent mends the seeds of all but skewed data.
+    is_enough = rough and make_plan(settings, info, k).may_descend
+    is_enough &= not seeding.missed.may_have_missed
+    if given is None and not settings.init and not is_enough and 1 < k <= _MOST_MENDED:
+        seeding.mend(settings.cosine)
+    centers, labels = seeding.centers, seeding.labels
     if given is None and (spread := float((centers[:64] - centers[0]).abs().max())):
         check_scale(spread, "The rows differ by about")
     if (count := len(centers)) < settings.k:

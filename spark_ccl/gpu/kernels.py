@@ -43,8 +43,8 @@ def make_images(
         live = (rows < n)[:, None] & (dims < D)
         point = tl.load(values + rows[:, None] * D + dims, live, 0).to(tl.float64) * factor
         shifted = (point - tl.load(origin + dims, dims < D, 0.0)) * tl.load(scale)
-        exact = tl.where(live, shifted, 0.0).to(tl.float32)
-        exact = tl.minimum(tl.maximum(exact, -_LARGEST_IMAGE), _LARGEST_IMAGE)
+        clamped = tl.minimum(tl.maximum(shifted, -_LARGEST_IMAGE), _LARGEST_IMAGE)
+        exact = tl.where(live, clamped, 0.0).to(tl.float32)
         image = exact.to(tl.float16)
         tl.store(images + rows[:, None] * P + dims, image)
         rounded = image.to(tl.float32)
@@ -67,7 +67,6 @@ def full_scan(
     R: tl.constexpr,
     C: tl.constexpr,
     B: tl.constexpr,
-    FLAT: tl.constexpr,
 ) -> None:
     """Each image's best center, and the score of the next best, rounded down.
 
@@ -78,7 +77,7 @@ def full_scan(
     square = tl.load(squares + first + rows)[:, None]
     best = tl.full((R,), 0x7F800000, tl.int32)
     runner, best_tile = best, tl.zeros((R,), tl.int32)
-    for tile in tl.range(0, tiles, flatten=FLAT):
+    for tile in tl.range(0, tiles, flatten=True):
         products = tl.zeros((R, C), tl.float32)
         for start in range(0, P, B):
             left = images + (first * P + start)
@@ -115,7 +114,6 @@ def pooled_scan(
     R: tl.constexpr,
     C: tl.constexpr,
     B: tl.constexpr,
-    FLAT: tl.constexpr,
 ) -> None:
     """Each image's best score in every pool of ``turns`` centers, keyed by the turn.
 
@@ -126,7 +124,7 @@ def pooled_scan(
     pools = tl.num_programs(1) * C
     square = tl.load(squares + first + rows)[:, None]
     best = tl.full((R, C), float("inf"), tl.float32)
-    for turn in tl.range(0, turns, flatten=FLAT):
+    for turn in tl.range(0, turns, flatten=True):
         products = tl.zeros((R, C), tl.float32)
         for start in range(0, P, B):
             left = images + (first * P + start)
@@ -288,15 +286,22 @@ def add_up(
 
 _SHAPES: dict[str, dict[str, int]] = {
     "make_images": {"R": 16, "B": 64, "num_warps": 4},
-    "full_scan": {"R": 128, "C": 128, "B": 64, "FLAT": False, "num_warps": 4, "num_stages": 3},
-    "pooled_scan": {"R": 128, "C": 128, "B": 64, "FLAT": False, "num_warps": 8, "num_stages": 3},
-    "measure": {"R": 16, "B": 64, "num_warps": 4},
-    "graph_scan": {"R": 64, "B": 32, "num_warps": 4, "num_stages": 2},
-    "add_up": {"TILE": 256, "R": 16, "B": 128, "num_warps": 4},
+    "full_scan": {"R": 128, "C": 128, "B": 64, "num_warps": 4, "num_stages": 3},
+    "pooled_scan": {"R": 128, "C": 128, "B": 64, "num_warps": 8, "num_stages": 3},
+    "measure": {"R": 32, "B": 32, "num_warps": 4},
+    "graph_scan": {"R": 64, "B": 32, "num_warps": 4, "num_stages": 3},
+    "add_up": {"TILE": 256, "R": 4, "B": 128, "num_warps": 1},
 }
-_ON_HOPPER: dict[str, dict[str, int]] = {"full_scan": {"C": 256, "num_warps": 8}}
+_ON_HOPPER: dict[str, dict[str, int]] = {
+    "full_scan": {"C": 256, "num_warps": 8},
+    "pooled_scan": {"num_stages": 4},
+}
 """Compute capability 9.0 has over twice the shared memory of 8.6."""
-_INTERPRETED: dict[str, dict[str, int]] = {"make_images": {"R": 256}, "measure": {"R": 2048}}
+_INTERPRETED: dict[str, dict[str, int]] = {
+    "make_images": {"R": 256},
+    "measure": {"R": 2048},
+    "add_up": {"R": 128},
+}
 """The interpreter's time goes by the number of programs, and hardly by their size."""
 PADDING = 256
 """Images come in multiples of this many, so that the scans need no masks."""

@@ -11,46 +11,89 @@ import math
 import torch
 from torch import Tensor
 
+from spark_ccl.fitting.seeding.missed_groups import MissedGroupCheck
 from spark_ccl.gpu import graph
 from spark_ccl.gpu.clusters import Clusters, Scanner
-from spark_ccl.gpu.rows import Rows
+from spark_ccl.gpu.merging import merged_down
+from spark_ccl.gpu.rows import Rows, unit
 from spark_ccl.gpu.search import Search
+from spark_ccl.shard.info import DataInfo
 
 _ROUGH = (1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
 """If a descent will relocate the seeds: the fraction of them that is drawn after each batch."""
 _GROWTH = 0.1
 """Otherwise each batch adds this fraction."""
+_EXTRA_VALUES = 1 << 23
+"""If the extra seeds of a mending would have more values than this, it draws fewer, down to k / 2.
+"""
+_MOST_STEPS, _WORTHWHILE = 4, 0.01
+"""Mending goes on while a step gains this fraction of the cost."""
 
 
-def seeds(
-    rows: Rows, k: int, given: Tensor | None, init: str | None, rough: bool, random: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    """k centers that begin with ``given``, and for each point a near one.
-
-    There are fewer if the points run out. No two that were drawn are the same.
+class Seeding:
+    """Some ``centers``, which begin with those ``given``, and in ``labels`` a near one for each
+    point. No two centers that were drawn are the same.
     """
-    scanner, drawer = Scanner(rows), Drawer(rows, random)
-    centers = drawer.draw(rows.weights, 1) if given is None else drawer.admit(given)
-    labels = torch.zeros(len(rows), dtype=torch.int32, device=rows.device)
-    if given is not None:
-        labels = Search(centers)(rows)[0]
-    while (had := len(centers)) < k:
-        clusters, squared = Clusters(rows, labels, had), torch.empty_like(rows.weights)
-        squared[clusters.order] = rows.measure(centers, clusters.sorted_labels, clusters.order)
-        wanted = min(_batch(had, k, init, rough), len(rows))
-        new = drawer.draw(rows.weights * (squared > 0 if init == "random" else squared), wanted)
-        if not drawer.has_drawn:
-            break
-        centers = torch.cat([centers, new])
-        if 2 * len(new) < wanted:
-            # Most were copies. A copy of a seed must find that very seed, or it may be drawn again.
-            labels = Search(centers)(rows)[0]
-            continue
-        near = torch.arange(len(new), device=rows.device).expand(had, -1)
-        if len(new) >= graph.WIDTH:
-            near = graph.nearest_among(centers[:had], new)[0]
-        labels = scanner(clusters, centers, graph.table_of(near + had, k)).labels
-    return centers, labels
+
+    def __init__(
+        self, rows: Rows, info: DataInfo, given: Tensor | None, random: torch.Generator
+    ) -> None:
+        self._rows, self._scanner, self._random = rows, Scanner(rows), random
+        self.missed = MissedGroupCheck(info, for_descent=True)
+        self.labels = torch.zeros(len(rows), dtype=torch.int32, device=rows.device)
+        if given is None:
+            self.centers = _Drawer(rows, rows.weights.new_empty(0, rows.d), random)(rows.weights, 1)
+        else:
+            self.centers, self.labels = given, Search(given)(rows)[0]
+
+    def grow(self, k: int, init: str | None, rough: bool) -> None:
+        """Add seeds until there are k, or the points run out."""
+        rows, draw = self._rows, _Drawer(self._rows, self.centers, self._random)
+        while (had := len(self.centers)) < k:
+            clusters, squared = Clusters(rows, self.labels, had), torch.empty_like(rows.weights)
+            found = rows.measure(self.centers, clusters.sorted_labels, clusters.order)
+            squared[clusters.order] = found
+            masses = rows.weights * (squared > 0 if init == "random" else squared)
+            far = masses.where(squared > self.missed.far, 0)
+            self.missed.observe(had, *torch.stack([masses.sum(), far.sum()]).tolist())
+            wanted = min(_batch(had, k, init, rough), len(rows))
+            new = draw(masses, wanted)
+            if draw.is_exhausted:
+                return
+            self.centers = torch.cat([self.centers, new])
+            if 2 * len(new) < wanted:
+                # Most were copies. Each must find the very seed that it copies, to lose its mass.
+                self.labels = Search(self.centers)(rows)[0]
+                continue
+            near = torch.arange(len(new), device=rows.device).expand(had, -1)
+            if len(new) >= graph.WIDTH:
+                near = graph.nearest_among(self.centers[:had], new)[0]
+            table = graph.table_of(near + had, k)
+            self.labels = self._scanner(clusters, self.centers, table).labels
+
+    def mend(self, cosine: bool) -> None:
+        """Draw too many seeds, and merge their clusters down again, for as long as that pays.
+
+        A few batches miss groups of skewed data, and spend seeds on points that could share one.
+        """
+        k, cost = len(self.centers), math.inf
+        extra = min(3 * k // 2 + 192, max(_EXTRA_VALUES // self._rows.d, k // 2))
+        for _ in range(_MOST_STEPS):
+            before, kept = cost, (self.centers, self.labels)
+            self.grow(k + extra, None, rough=True)
+            if len(self.centers) == k:
+                return
+            clusters = Clusters(self._rows, self.labels, len(self.centers))
+            sums = clusters.sums(self.centers)
+            steps = (sums.offsets / sums.weights[:, None]).nan_to_num(0)
+            scatter = (sums.costs - sums.weights * steps.square().sum(1)).clamp(min=0).sum()
+            means, numbers, added = merged_down(self.centers + steps, sums.weights, k)
+            if not (cost := float(scatter) + added) < before:
+                self.centers, self.labels = kept
+                return
+            self.centers, self.labels = unit(means) if cosine else means, numbers[self.labels]
+            if cost > (1 - _WORTHWHILE) * before:
+                return
 
 
 def _batch(had: int, k: int, init: str | None, rough: bool) -> int:
@@ -61,28 +104,24 @@ def _batch(had: int, k: int, init: str | None, rough: bool) -> int:
     return min(max(int(_GROWTH * had), 1), k - had)
 
 
-class Drawer:
-    """Draws points, and never the same values twice."""
+class _Drawer:
+    """Draws points that differ from the ``centers``, and from all that it drew before."""
 
-    def __init__(self, rows: Rows, random: torch.Generator) -> None:
+    def __init__(self, rows: Rows, centers: Tensor, random: torch.Generator) -> None:
         self._rows, self._random = rows, random
         self._odd = torch.randint(1 << 62, (rows.d,), generator=random, device=rows.device) * 2 + 1
-        self._taken = self._odd[:0]
+        self._taken = self._hashes(centers)
         self._spent = torch.zeros(len(rows), dtype=torch.bool, device=rows.device)
-        self.has_drawn = False
-        """Whether the last draw found any row to try, be it only a copy."""
+        self.is_exhausted = False
+        """Whether the last draw found no row to try, not even a copy."""
 
-    def admit(self, centers: Tensor) -> Tensor:
-        self._taken = torch.cat([self._taken, self._hashes(centers)])
-        return centers
-
-    def draw(self, masses: Tensor, wanted: int) -> Tensor:
+    def __call__(self, masses: Tensor, wanted: int) -> Tensor:
         """Up to ``wanted`` new points, drawn in proportion to ``masses``."""
         clocks = torch.empty_like(masses).exponential_(generator=self._random).clamp_(min=1e-30)
         speeds = (masses / clocks).masked_fill_(self._spent, 0)
         speeds, which = speeds.topk(min(wanted + wanted // 8 + 8, len(masses)))
         which = which[speeds > 0]
-        self.has_drawn = len(which) > 0
+        self.is_exhausted = not len(which)
         hashes = self._hashes(self._rows.points(which))
         # In a stable sort, each copy comes right after an earlier one.
         ordered, order = torch.cat([self._taken, hashes]).sort(stable=True)
