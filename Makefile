@@ -16,8 +16,8 @@ ifeq ($(shell "$(JAVA_HOME)/bin/java" $(IS_RECENT) && echo yes),)
 unexport JAVA_HOME
 endif
 
-.PHONY: demo test test-slow test-cluster test-connect test-oldest test-platforms test-arm lint \
-	benchmark java
+.PHONY: demo test test-slow test-cluster test-connect test-oldest test-platforms test-gpu \
+	test-arm lint benchmark java
 
 demo: java .venv/with-spark
 	"$(BIN)/python" jobs/demo_data.py demo/points.parquet
@@ -44,6 +44,10 @@ test-oldest: java .venv-oldest/ready
 test-platforms: java .venv/with-platforms .venv-oldest/ready
 	$(PYTEST) tests/platforms/test_yarn.py tests/platforms/test_s3.py tests/platforms/test_mlflow.py
 	.venv-oldest/bin/python -m pytest -q tests/platforms/test_delta.py
+
+# On the GPU if there is one, and otherwise in Triton's interpreter. PyTorch takes 6 GB.
+test-gpu: java .venv-gpu/ready
+	.venv-gpu/bin/python -m pytest -q tests/gpu/test_*.py
 
 # The kernels' tests on an emulated aarch64 processor. Compiling there is too slow for CI.
 ARM_TESTS ?= -m "not slow" tests/kernels tests/shard
@@ -73,7 +77,7 @@ java: .venv/pyvenv.cfg
 		echo "  macOS:           brew install --cask temurin@17"; \
 		exit 1; } >&2
 
-.venv/pyvenv.cfg .venv-oldest/pyvenv.cfg:
+.venv/pyvenv.cfg .venv-oldest/pyvenv.cfg .venv-gpu/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
 		echo "This needs Python 3.11 or later. Name one, as in: make test PYTHON=python3.12"; \
 		exit 1; } >&2
@@ -85,6 +89,11 @@ java: .venv/pyvenv.cfg
 
 .venv-oldest/ready: pyproject.toml tests/oldest.txt .venv-oldest/pyvenv.cfg
 	.venv-oldest/bin/python -m pip install --quiet --requirement tests/oldest.txt --editable .
+	touch $@
+
+.venv-gpu/ready: pyproject.toml .venv-gpu/pyvenv.cfg
+	.venv-gpu/bin/python -m pip install --quiet --no-compile --editable '.[gpu,spark,sklearn]' \
+		pytest 'torch==2.11.*'
 	touch $@
 
 .platforms/arm/python: tools/fetch_arm.sh | .venv/pyvenv.cfg

@@ -25,9 +25,9 @@ from spark_ccl.shard.info import DataInfo
 
 _BYTES_PER_ROW = 160
 """The most that a fit keeps about a row, besides its values."""
-_BYTES_PER_CENTER_VALUE, _BYTES_PER_CENTER = 96, 4096
-"""The most that it keeps about a center: a dozen float64 vectors, and its neighbours."""
-_USABLE = 0.75
+_BYTES_PER_CENTER_VALUE, _BYTES_PER_CENTER = 88, 12_288
+"""The most that it keeps about a center: eleven float64 vectors, and its neighbours."""
+_USABLE = 0.85
 """The rest of the free memory is for the searches' blocks."""
 _LEAST_MAX_ITER = 8
 """With fewer rounds, a descent can end worse than plain rounds."""
@@ -59,7 +59,7 @@ def fit_on_card(
             variance = 1 / rows.d if settings.cosine else _mean_variance(rows)
             settings = replace(settings, total_shift=sklearn_tol * variance)
         relocating = settings.may_relocate and settings.ccl == "dynamic" and settings.max_iter > 0
-        # Relocation mends the seeds, so it is worth a descent at any k.
+        # Relocation repairs the seeds, so it is worth a descent at any k.
         descends = relocating and settings.max_iter >= _LEAST_MAX_ITER
         descends |= make_plan(settings, info, settings.k).may_descend
 
@@ -136,7 +136,7 @@ def _mean_variance(rows: Rows) -> float:
 
 
 def _seeded(
-    rows: Rows, info: DataInfo, settings: Settings, rough: bool, is_sample: bool
+    rows: Rows, info: DataInfo, settings: Settings, descends: bool, is_sample: bool
 ) -> CardWorkspace:
     random, given = torch.Generator(rows.device).manual_seed(settings.seed % 2**64), None
     if (starts := settings.initial_centers) is not None:
@@ -147,13 +147,13 @@ def _seeded(
             )
         given = copying.to_card(starts, rows.device)
         given = unit(given) if settings.cosine else given
-    rough &= settings.may_relocate
     seeding, k = Seeding(rows, info, given, random), settings.k
-    seeding.grow(k, settings.init, rough or (not settings.init and given is None))
-    # Where the cores would descend, a descent mends the seeds of all but skewed data.
-    is_enough = rough and make_plan(settings, info, k).may_descend
-    is_enough &= not seeding.missed.may_have_missed
-    if given is None and not settings.init and not is_enough and 1 < k <= _MOST_MENDED:
+    may_mend = given is None and not settings.init and 1 < k <= _MOST_MENDED
+    seeding.grow(k, settings.init, rough=may_mend or (descends and settings.may_relocate))
+    # With many centers, and many rows for each, only skewed data needs more than relocation.
+    if may_mend and (
+        seeding.missed.may_have_missed or not make_plan(settings, info, k).may_descend
+    ):
         seeding.mend(settings.cosine)
     centers, labels = seeding.centers, seeding.labels
     if given is None and (spread := float((centers[:64] - centers[0]).abs().max())):

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from spark_ccl.fitting.seeding.merging import disjoint_pairs
-from spark_ccl.gpu.graph import nearest_among
-from spark_ccl.gpu.rows import Rows
+from spark_ccl.gpu.graph import nearest_among, squared_to
 
 _PARTNERS = 8
 _PACE = 0.4
@@ -23,11 +22,9 @@ def merged_down(means: Tensor, weights: Tensor, k: int) -> tuple[Tensor, Tensor,
     numbers, added = torch.arange(len(means), device=means.device), 0.0
     weights = weights.clamp(min=1e-300)
     while (count := len(means)) > k:
-        ids = nearest_among(means, means, are_centers=True)[0]
         every = torch.arange(count, device=means.device)
-        own = every[:, None].expand_as(ids)
-        squared = Rows.of(means).measure(means, ids.flatten(), own.flatten()).view_as(ids)
-        costs = squared * weights[own] * (weights[ids] / (weights[own] + weights[ids]))
+        ids = nearest_among(means, means, own=every)[0]
+        costs = squared_to(means, ids) / (1 / weights[:, None] + 1 / weights[ids])
         costs, places = costs.topk(min(_PARTNERS, ids.shape[1]), largest=False)
         most = int(_PACE * (count - k)) + 1
         costs, order = (each[: 4 * most] for each in costs.flatten().sort(stable=True))

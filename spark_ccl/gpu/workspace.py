@@ -87,8 +87,7 @@ class CardWorkspace:
         stays[spares] = near.gather(1, leaves[near].byte().argmin(1, keepdim=True))[:, 0].int()
         seconds = torch.where(leaves[seconds], stays[labels], seconds)
         self._relabel(torch.where(leaves[labels], seconds, labels))
-        graph.scales[spares] = graph.scales[parents]
-        self.find_neighbours()
+        graph.follow(self.on_card, spares, parents)
 
     def go_back(self) -> None:
         self.on_card = self._before_split

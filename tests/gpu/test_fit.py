@@ -144,7 +144,7 @@ def test_rows_that_do_not_fit_are_sampled_with_a_note(free):
 
 def test_centers_that_do_not_fit_are_refused(free):
     free(2_000_000)
-    with pytest.raises(InputError, match=r"at least 6 MB on the GPU, and 2 MB are free.*lower k"):
+    with pytest.raises(InputError, match=r"at least 15 MB on the GPU, and 2 MB are free.*lower k"):
         on_card(blobs(2000, 4, 3), 1000)
 
 

@@ -30,6 +30,7 @@ def spark(tmp_path_factory):
     builder = SparkSession.builder.master("local-cluster[1,1,1024]")
     for name, value in {
         "ui.enabled": "false",
+        "task.maxFailures": "1",
         "local.dir": str(folder),
         "sql.warehouse.dir": str(folder / "warehouse"),
         "worker.resource.gpu.discoveryScript": str(script),

@@ -84,16 +84,30 @@ def test_neighbours_are_near_even_in_far_groups(apart, device, narrow, monkeypat
     monkeypatch.setattr(graph, "_POOLS", 256)
     random = np.random.default_rng(0)
     centers = random.normal(size=(768, 8)) + apart * random.normal(size=(3, 8)).repeat(256, axis=0)
-    on_card = torch.tensor(centers, device=device)
-    ids, squared = (
-        each.cpu().numpy() for each in graph.nearest_among(on_card, on_card, None, True)
-    )
+    on_card, own = torch.tensor(centers, device=device), torch.arange(768, device=device)
+    ids, squared = (each.cpu().numpy() for each in graph.nearest_among(on_card, on_card, own=own))
     every = squared_distances(centers, centers)
     true = np.argsort(every)[:, 1:16]
     assert np.mean([np.isin(wanted, found) for wanted, found in zip(true, ids, strict=True)]) > 0.95
     assert (ids != np.arange(768)[:, None]).all()
     if not apart:
         np.testing.assert_allclose(squared, np.take_along_axis(every, ids, 1), rtol=0.01)
+
+
+@pytest.mark.parametrize("count", [2, 40])
+def test_a_graph_that_follows_a_split_has_the_new_neighbours(count, device, narrow, monkeypatch):
+    monkeypatch.setattr(graph, "_MANY", 0)
+    monkeypatch.setattr(graph, "_DISCOUNT", 0)
+    random = np.random.default_rng(0)
+    centers = random.normal(size=(200, 8))
+    found = graph.Graph(torch.tensor(centers, device=device))
+    centers[: 2 * count] = random.normal(size=(2 * count, 8))
+    moves = torch.arange(2 * count, device=device).view(2, count)
+    found.follow(torch.tensor(centers, device=device), *moves)
+    table, true = found.table.cpu().numpy(), np.argsort(squared_distances(centers, centers))
+    assert all(np.isin(wanted[:6], row).all() for wanted, row in zip(true, table, strict=True))
+    assert (np.diff(np.sort(table)) > 0).all() and (table[:, 0] == np.arange(200)).all()
+    assert (found.heirs.cpu().numpy() == true[:, 1]).mean() > 0.98
 
 
 def test_merging_joins_the_parts_of_each_group(device):
