@@ -12,7 +12,7 @@ import torch
 
 from spark_ccl.errors import InputError, warn
 from spark_ccl.fitting.centers import within_tol
-from spark_ccl.fitting.descending import descend
+from spark_ccl.fitting.descent import descend
 from spark_ccl.fitting.plan import check_input, check_scale, make_plan
 from spark_ccl.fitting.results import Fit, Progress, Round, Step
 from spark_ccl.gpu import WAY_OUT, card, copying, graph

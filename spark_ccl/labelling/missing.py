@@ -2,10 +2,21 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import pyarrow as pa
 
 from spark_ccl.errors import InputError
+from spark_ccl.settings import LARGEST
+
+_SHORTEST = 1e-300
+"""A row whose values are all smaller than this is refused as a zero vector."""
+_DROPPABLE = re.compile(
+    r"There is (NaN|a null|a zero vector) in|Column .* is empty or NaN in the row"
+)
 
 
 def incomplete_rows(rows: pa.Array) -> np.ndarray:
@@ -15,6 +26,33 @@ def incomplete_rows(rows: pa.Array) -> np.ndarray:
     incomplete = _nulls(rows).copy()
     incomplete[owners[np.isnan(values)]] = True
     return incomplete
+
+
+def unusable_rows(rows: pa.Array, cosine: bool) -> np.ndarray:
+    """Whether each row has no distance to a center, shape (n,).
+
+    Such a row is incomplete or holds an infinity, or under ``cosine`` is all zeros.
+    """
+    owners, values = _cells(rows.flatten()[3] if pa.types.is_struct(rows.type) else rows)
+    magnitudes, unusable = np.abs(values), _nulls(rows).copy()
+    unusable[owners[~(magnitudes <= LARGEST)]] = True
+    if cosine:
+        unusable |= np.bincount(owners[magnitudes >= _SHORTEST], minlength=len(rows)) == 0
+    return unusable
+
+
+@contextmanager
+def offering(option: str) -> Iterator[None]:
+    """If the block refuses a row that ``option`` would drop, have the message say so.
+
+    The code that refuses a row does not know which options its caller has.
+    """
+    try:
+        yield
+    except InputError as error:
+        if not option or not _DROPPABLE.match(str(error)):
+            raise
+        raise InputError(f"{error} Or pass {option} to label the other rows.") from None
 
 
 def as_matrix(rows: pa.Array, dimensions: int, name: str) -> np.ndarray:
@@ -57,5 +95,8 @@ def _lengths(lists: pa.Array) -> np.ndarray:
 
 def _cells(lists: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """For every value stored in the lists: the index of its row, and the value, NaN if null."""
-    values = lists.flatten().cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    flat = lists.flatten()
+    # Arrow before 16 cannot cast float16.
+    flat = flat if pa.types.is_float16(flat.type) else flat.cast(pa.float64(), safe=False)
+    values = flat.to_numpy(zero_copy_only=False).astype(np.float64, copy=False)
     return np.repeat(np.arange(len(lists)), _lengths(lists)), values

@@ -20,7 +20,6 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_ccl.engines.engine import RegionOf, on_this_machine
 from spark_ccl.engines.sample import Sample, SummarizeKeys
 from spark_ccl.engines.spark.broadcast import sending
 from spark_ccl.engines.spark.cluster import Cluster
@@ -33,7 +32,7 @@ from spark_ccl.engines.spark.messages import TaskReport, blocks_for, check, iden
 from spark_ccl.engines.spark.pickling import dumps
 from spark_ccl.engines.spark.session import is_connect
 from spark_ccl.engines.spark.tasks import Batches, Call, PointColumns, RunStreamed
-from spark_ccl.errors import ClusteringWarning, InputError
+from spark_ccl.errors import ClusterError, ClusteringWarning, InputError
 from spark_ccl.kernels.compiler import machine_code
 from spark_ccl.shard.info import DataInfo, Fingerprint
 from spark_ccl.shard.operation import DivisibleWork, Operation, Reply, sum_replies
@@ -41,11 +40,7 @@ from spark_ccl.storage.atomic import AtomicFile, RenamedFile
 from spark_ccl.storage.connect import ConnectFile
 from spark_ccl.storage.hadoop import HadoopLocation
 
-_REINGESTS = 3
-_REGROUPED_VALUES, _ROWS_PER_CLUSTER = 1 << 19, 16
-"""Regrouping takes two passes. It pays from this k x d on, if a task holds fewer rows than this of
-each cluster on average.
-"""
+_REINGESTS = _STREAMED_ATTEMPTS = 3
 _MAX_SLOWDOWN = 1.3
 """Rows count as unevenly spread if the fullest executor holds this many times its fair part."""
 _MAX_PROBING_FRACTION = 0.05
@@ -151,14 +146,7 @@ class SparkEngine:
             # Whatever is wrong with the shards, the next operation on them deals with it.
             with suppress(RowsChanged, CannotKeepShards):
                 return _total(self._ingested.run(work, self.limit.bytes, description))
-        return on_this_machine(work)
-
-    def regroup(self, clusters: int, regions: Callable[[], RegionOf]) -> None:
-        if self._ingested is None or clusters * self.info.dimensions < _REGROUPED_VALUES:
-            return
-        thin = self.info.rows < _ROWS_PER_CLUSTER * clusters * self._ingested.tasks
-        if thin and self._ingested.may_regroup():
-            self._ingested.regroup(regions())
+        return work(0, 1)
 
     def _choose_sample(self) -> list[TaskReport]:
         """If a sample is wanted, read all the rows once to choose it.
@@ -214,16 +202,21 @@ class SparkEngine:
         self, columns: PointColumns, operation: Operation[Reply], description: str
     ) -> list[TaskReport]:
         """Run the operation on the rows as Spark reads them, keeping nothing on the executors."""
+        self._cores = max(self._cores, self._cluster.cores())  # Executors may have joined.
         count = self._cluster.partitions(self._cores, self._values)
-        rows, reports = self._source.coalesce(count), None
+        rows = self._source.coalesce(count)
         blocks = blocks_for(operation.reply_bytes, count, self.limit.bytes)
         with sending(self._cluster.session, dumps(operation), count) as sent:
             task = RunStreamed(columns, Call(sent, blocks))
-            while reports is None:
+            for _ in range(_STREAMED_ATTEMPTS):
                 bodies = self._cluster.job(description, partial(collected, rows, task, blocks))
-                reports = put_together(bodies)
-        check(reports, columns.name)
-        return reports
+                if (reports := put_together(bodies)) is not None:
+                    check(reports, columns.name)
+                    return reports
+        raise ClusterError(
+            f"Spark lost part of the tasks' replies {_STREAMED_ATTEMPTS} times in a row. Look in "
+            "its log for executors that keep failing, and run the fit again."
+        )
 
     def _ingest(self, count: int, shuffled: bool) -> IngestedInput:
         source, columns = self._source.coalesce(count), self._columns
