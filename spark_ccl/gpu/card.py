@@ -27,7 +27,7 @@ def opened(rows: object = None) -> Iterator[torch.device]:
     device = _chosen(rows)
     current = torch.cuda.device(device) if device.type == "cuda" else nullcontext()
     try:
-        with _ONE_AT_A_TIME, current:
+        with _ONE_AT_A_TIME, current, torch.inference_mode():
             yield device
     except torch.OutOfMemoryError:
         raise InputError(

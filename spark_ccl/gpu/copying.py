@@ -64,7 +64,7 @@ def _in_pieces(copy: Callable[[slice, torch.Tensor], None], on_card: torch.Tenso
             copy(slice(start, start + _PIECE), buffer[: size - start])
 
     def on_stream(first: int) -> None:
-        with torch.cuda.stream(stream):
+        with torch.cuda.stream(stream), torch.inference_mode():
             work(first)
 
     if threads == 1:

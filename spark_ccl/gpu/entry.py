@@ -15,9 +15,10 @@ from spark_ccl.errors import InputError
 from spark_ccl.fitting.drawing import Stream, generator
 from spark_ccl.fitting.fit import fit as fit_on_cores
 from spark_ccl.fitting.plan import check_input
-from spark_ccl.fitting.results import Fit, Progress, Step
+from spark_ccl.fitting.results import Fit, Progress, Step, finished
 from spark_ccl.fitting.seeding.plusplus import refilled
 from spark_ccl.gpu import WAY_OUT
+from spark_ccl.saved.preparation import Preparation
 from spark_ccl.settings import OPTIONS, Settings
 from spark_ccl.shard.data.points import Points
 from spark_ccl.shard.operation import Operation
@@ -55,7 +56,7 @@ def fit(
     source = Source.of_points([part for part in engine.run(_Collect()).parts if len(part)])
     # The engine has drawn the sample, if one was asked for.
     whole, settings = measure and not engine.is_sampled, replace(settings, sample=None)
-    result = fit_on_card(source, settings, progress, measure=whole)
+    result, _ = fit_on_card(source, settings, progress, measure=whole)
     if measure and result.labels is None:
         result = _measured(result, engine, progress, label)
     return replace(result, rows=engine.whole.rows)
@@ -81,9 +82,10 @@ def fit_array(
     settings: Settings,
     progress: Progress,
     name: str = "points",
+    columns: tuple[str, ...] = (),
     sklearn_tol: float | None = None,
 ) -> Fit:
-    """A fit on the card, with labels, of an array that has not been checked."""
+    """A ``finished`` fit on the card, with labels, of an array that has not been checked."""
     check_settings(settings)
     if hasattr(points, "tocsr"):
         raise InputError(f"A fit on the GPU needs dense rows. Make them dense, or {WAY_OUT}.")
@@ -91,13 +93,13 @@ def fit_array(
     from spark_ccl.gpu.source import Source
 
     source = Source.of_array(points, weights, settings.cosine, name)
-    result = fit_on_card(source, settings, progress, measure=True, sklearn_tol=sklearn_tol)
-    if result.labels is not None:
-        return result
-    progress(Step("labelling", 0, None))
-    labels, squared = NearestOnCard(result.centers).of_batches([source], 1)
-    tally = _Tally.of(labels[:, 0], squared[:, 0], source.weights, len(result.centers))
-    return tally.put_in(result)
+    result, fitted = fit_on_card(source, settings, progress, measure=True, sklearn_tol=sklearn_tol)
+    if result.labels is None:
+        progress(Step("labelling", 0, None))
+        labels, squared = NearestOnCard(result.centers).of_batches([source], 1)
+        tally = _Tally.of(labels[:, 0], squared[:, 0], source.weights, len(result.centers))
+        result = tally.put_in(result)
+    return finished(result, settings, fitted, Preparation(columns) if columns else None)
 
 
 def check_settings(settings: Settings) -> None:

@@ -32,7 +32,9 @@ _USABLE = 0.85
 _LEAST_MAX_ITER = 8
 """With fewer rounds, a descent can end worse than plain rounds."""
 _MOST_MENDED = 1 << 18
-"""Mending compares all pairs of seeds some dozens of times. With more, it would outlast the fit."""
+"""One core merges the seeds' clusters. With more of them, that would outlast the fit."""
+_EXTRA_VALUES = 1 << 20
+"""If the extra seeds of a mending would have more values than this, it draws fewer."""
 _BLOCK_VALUES = 1 << 24
 
 
@@ -43,8 +45,8 @@ def fit_on_card(
     *,
     measure: bool,
     sklearn_tol: float | None = None,
-) -> Fit:
-    """Cluster the rows, or a sample of them.
+) -> tuple[Fit, int]:
+    """Cluster the rows, or a sample of them. Returns the result, and how many took part.
 
     The result has labels, sizes and costs only with ``measure``, and if all the rows took part.
     ``sklearn_tol`` asks for scikit-learn's rules: that ``tol``, and no empty cluster even if the
@@ -84,7 +86,7 @@ def fit_on_card(
             labels, sizes = copying.to_host(clusters.labels), copying.to_host(clusters.sizes)
             weights = copying.to_host(clusters.total(torch.ones_like(squared)))
             costs = copying.to_host(clusters.total(squared)) / (2 if settings.cosine else 1)
-        return Fit(
+        result = Fit(
             centers=space.centers,
             sizes=sizes.astype(np.int64),
             cost=float(costs.sum()),
@@ -100,6 +102,7 @@ def fit_on_card(
             costs=costs,
             method="descent" if descends else "off",
         )
+        return result, len(rows)
 
 
 def _rows_that_fit(source: Source, settings: Settings, device: torch.device) -> Rows:
@@ -150,11 +153,11 @@ def _seeded(
     seeding, k = Seeding(rows, info, given, random), settings.k
     may_mend = given is None and not settings.init and 1 < k <= _MOST_MENDED
     seeding.grow(k, settings.init, rough=may_mend or (descends and settings.may_relocate))
-    # With many centers, and many rows for each, only skewed data needs more than relocation.
+    # Where the cores would descend, relocation repairs the seeds of all but skewed data.
     if may_mend and (
         seeding.missed.may_have_missed or not make_plan(settings, info, k).may_descend
     ):
-        seeding.mend(settings.cosine)
+        seeding.mend(min(3 * k // 2 + 192, max(_EXTRA_VALUES // rows.d, k // 4)), settings.cosine)
     centers, labels = seeding.centers, seeding.labels
     if given is None and (spread := float((centers[:64] - centers[0]).abs().max())):
         check_scale(spread, "The rows differ by about")

@@ -51,7 +51,7 @@ class Graph:
             self.update(centers)
             return
         moved, prices, old = torch.cat([spares, parents]), self._prices(), self.table[:, 1:].long()
-        known = squared_to(centers, old).masked_fill_(torch.isin(old, moved), torch.inf)
+        known = _squared_to(centers, old).masked_fill_(torch.isin(old, moved), torch.inf)
         new, squared = nearest_among(centers, centers[moved], prices[moved])
         ids, squared = torch.cat([old, moved[new]], 1), torch.cat([known, squared], 1)
         del old, known, new
@@ -70,7 +70,7 @@ class Graph:
         self.heirs = ids.gather(1, closest.indices[:, :1])[:, 0]
 
 
-def squared_to(centers: Tensor, ids: Tensor) -> Tensor:
+def _squared_to(centers: Tensor, ids: Tensor) -> Tensor:
     """The true squared distance from each center to those in its row of ``ids``."""
     own = torch.arange(len(ids), device=ids.device).repeat_interleave(ids.shape[1])
     return Rows.of(centers).measure(centers, ids.flatten(), own).view_as(ids)

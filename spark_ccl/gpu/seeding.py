@@ -8,13 +8,15 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from spark_ccl.fitting.seeding.merging import merged_down
 from spark_ccl.fitting.seeding.missed_groups import MissedGroupCheck
 from spark_ccl.gpu import graph
 from spark_ccl.gpu.clusters import Clusters, Scanner
-from spark_ccl.gpu.merging import merged_down
+from spark_ccl.gpu.copying import to_card, to_host
 from spark_ccl.gpu.rows import Rows, unit
 from spark_ccl.gpu.search import Search
 from spark_ccl.shard.info import DataInfo
@@ -23,9 +25,8 @@ _ROUGH = (1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
 """If a descent will relocate the seeds: the fraction of them that is drawn after each batch."""
 _GROWTH = 0.1
 """Otherwise each batch adds this fraction."""
-_EXTRA_VALUES = 1 << 23
-"""If the extra seeds of a mending would have more values than this, it draws fewer, down to k / 2.
-"""
+_PARTNERS = 8
+"""A cluster may merge with this many of its nearest."""
 _MOST_STEPS, _WORTHWHILE = 4, 0.01
 """Mending goes on while a step gains this fraction of the cost."""
 
@@ -39,7 +40,7 @@ class Seeding:
         self, rows: Rows, info: DataInfo, given: Tensor | None, random: torch.Generator
     ) -> None:
         self._rows, self._scanner, self._random = rows, Scanner(rows), random
-        self.missed = MissedGroupCheck(info, for_descent=True)
+        self.missed = MissedGroupCheck(info)
         self.labels = torch.zeros(len(rows), dtype=torch.int32, device=rows.device)
         if given is None:
             self.centers = _Drawer(rows, rows.weights.new_empty(0, rows.d), random)(rows.weights, 1)
@@ -71,29 +72,36 @@ class Seeding:
             table = graph.table_of(near + had, k)
             self.labels = self._scanner(clusters, self.centers, table).labels
 
-    def mend(self, cosine: bool) -> None:
-        """Draw too many seeds, and merge their clusters down again, for as long as that pays.
+    def mend(self, extra: int, cosine: bool) -> None:
+        """Draw ``extra`` seeds, and merge their clusters down again, for as long as that pays.
 
         A few batches miss groups of skewed data, and spend seeds on points that could share one.
         """
-        k, cost = len(self.centers), math.inf
-        extra = min(3 * k // 2 + 192, max(_EXTRA_VALUES // self._rows.d, k // 2))
+        rows, k, cost = self._rows, len(self.centers), math.inf
         for _ in range(_MOST_STEPS):
             before, kept = cost, (self.centers, self.labels)
             self.grow(k + extra, None, rough=True)
             if len(self.centers) == k:
                 return
-            clusters = Clusters(self._rows, self.labels, len(self.centers))
-            sums = clusters.sums(self.centers)
+            # A far point's nearest seed is seldom a neighbour of its earlier one.
+            labels = Search(self.centers)(rows)[0]
+            sums = Clusters(rows, labels, len(self.centers)).sums(self.centers)
             steps = (sums.offsets / sums.weights[:, None]).nan_to_num(0)
             scatter = (sums.costs - sums.weights * steps.square().sum(1)).clamp(min=0).sum()
-            means, numbers, added = merged_down(self.centers + steps, sums.weights, k)
+            cells = self.centers + steps
+            means, added = merged_down(self._neighbours, to_host(cells), to_host(sums.weights), k)
             if not (cost := float(scatter) + added) < before:
                 self.centers, self.labels = kept
                 return
-            self.centers, self.labels = unit(means) if cosine else means, numbers[self.labels]
+            centers = to_card(means, rows.device)
+            self.centers = unit(centers) if cosine else centers
+            self.labels = Search(self.centers)(Rows.of(cells))[0][labels]
             if cost > (1 - _WORTHWHILE) * before:
                 return
+
+    def _neighbours(self, means: np.ndarray) -> np.ndarray:
+        rows = Rows.of(to_card(means, self._rows.device))
+        return to_host(Search(rows.values).several(rows, min(_PARTNERS + 1, len(means)))[0])
 
 
 def _batch(had: int, k: int, init: str | None, rough: bool) -> int:

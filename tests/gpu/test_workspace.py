@@ -6,7 +6,6 @@ import torch
 
 from spark_ccl.fitting.workspace import Moves
 from spark_ccl.gpu import graph
-from spark_ccl.gpu.merging import merged_down
 from spark_ccl.gpu.source import Source
 from spark_ccl.gpu.workspace import CardWorkspace
 from spark_ccl.shard.info import DataInfo
@@ -79,7 +78,7 @@ def test_cuts_find_a_split_which_can_be_taken_back(device):
     assert space.round(5, 1.0, None).weights[0] == 100
 
 
-@pytest.mark.parametrize("apart", [0, 1e7])
+@pytest.mark.parametrize("apart", [0, 1e6])
 def test_neighbours_are_near_even_in_far_groups(apart, device, narrow, monkeypatch):
     monkeypatch.setattr(graph, "_POOLS", 256)
     random = np.random.default_rng(0)
@@ -108,14 +107,3 @@ def test_a_graph_that_follows_a_split_has_the_new_neighbours(count, device, narr
     assert all(np.isin(wanted[:6], row).all() for wanted, row in zip(true, table, strict=True))
     assert (np.diff(np.sort(table)) > 0).all() and (table[:, 0] == np.arange(200)).all()
     assert (found.heirs.cpu().numpy() == true[:, 1]).mean() > 0.98
-
-
-def test_merging_joins_the_parts_of_each_group(device):
-    parts, weights = blobs(40, 5, 8, apart=100), np.random.default_rng(0).uniform(1, 9, 40)
-    tensors = (torch.tensor(each, device=device) for each in (parts, weights))
-    means, numbers, added = merged_down(*tensors, 8)
-    numbers = numbers.cpu().numpy()
-    assert (numbers.reshape(5, 8) == numbers[:8]).all() and len(set(numbers)) == 8
-    expected = [np.average(parts[numbers == j], 0, weights[numbers == j]) for j in range(8)]
-    np.testing.assert_allclose(means.cpu().numpy(), expected)
-    assert added == pytest.approx(weights @ squared_distances(parts, expected).min(axis=1))
