@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import cache
 
 import torch
 import triton
@@ -28,6 +29,7 @@ def opened(rows: object = None) -> Iterator[torch.device]:
     current = torch.cuda.device(device) if device.type == "cuda" else nullcontext()
     try:
         with _ONE_AT_A_TIME, current, torch.inference_mode():
+            _room.cache_clear()
             yield device
     except torch.OutOfMemoryError:
         raise InputError(
@@ -100,11 +102,16 @@ def free_bytes(device: torch.device) -> int:
     """What this process may still allocate, counting what PyTorch holds but does not use."""
     if device.type != "cuda":
         return machine.memory() // 2
+    used = torch.cuda.memory_stats_as_nested_dict(device)["allocated_bytes"]["all"]["current"]
+    return _room(device) - used
+
+
+@cache
+def _room(device: torch.device) -> int:
+    """The most that this process can hold. Asking is slow, so it is done once in ``opened``."""
     free, total = torch.cuda.mem_get_info(device)
     allowed = int(total * torch.cuda.get_per_process_memory_fraction(device))
-    stats = torch.cuda.memory_stats_as_nested_dict(device)
-    held, used = (stats[name]["all"]["current"] for name in ("reserved_bytes", "allocated_bytes"))
-    return min(free + held, allowed) - used
+    return min(free + torch.cuda.memory_reserved(device), allowed)
 
 
 def scratch_bytes(device: torch.device) -> int:

@@ -33,8 +33,6 @@ _LEAST_MAX_ITER = 8
 """With fewer rounds, a descent can end worse than plain rounds."""
 _MOST_MENDED = 1 << 18
 """One core merges the seeds' clusters. With more of them, that would outlast the fit."""
-_EXTRA_VALUES = 1 << 20
-"""If the extra seeds of a mending would have more values than this, it draws fewer."""
 _BLOCK_VALUES = 1 << 24
 
 
@@ -157,7 +155,7 @@ def _seeded(
     if may_mend and (
         seeding.missed.may_have_missed or not make_plan(settings, info, k).may_descend
     ):
-        seeding.mend(min(3 * k // 2 + 192, max(_EXTRA_VALUES // rows.d, k // 4)), settings.cosine)
+        seeding.mend(settings.cosine)
     centers, labels = seeding.centers, seeding.labels
     if given is None and (spread := float((centers[:64] - centers[0]).abs().max())):
         check_scale(spread, "The rows differ by about")

@@ -21,10 +21,14 @@ from spark_ccl.gpu.rows import Rows, unit
 from spark_ccl.gpu.search import Search
 from spark_ccl.shard.info import DataInfo
 
-_ROUGH = (1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
+_ROUGH = (1 / 128, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)
 """If a descent will relocate the seeds: the fraction of them that is drawn after each batch."""
 _GROWTH = 0.1
 """Otherwise each batch adds this fraction."""
+_EXTRA_VALUES = 1 << 20
+"""If the extra seeds of a mending would have more values than this, it draws fewer, down to k / 4.
+If they still have more, it takes a single step, since relocation is then the cheaper way.
+"""
 _PARTNERS = 8
 """A cluster may merge with this many of its nearest."""
 _MOST_STEPS, _WORTHWHILE = 4, 0.01
@@ -72,13 +76,14 @@ class Seeding:
             table = graph.table_of(near + had, k)
             self.labels = self._scanner(clusters, self.centers, table).labels
 
-    def mend(self, extra: int, cosine: bool) -> None:
-        """Draw ``extra`` seeds, and merge their clusters down again, for as long as that pays.
+    def mend(self, cosine: bool) -> None:
+        """Draw too many seeds, and merge their clusters down again, for as long as that pays.
 
         A few batches miss groups of skewed data, and spend seeds on points that could share one.
         """
         rows, k, cost = self._rows, len(self.centers), math.inf
-        for _ in range(_MOST_STEPS):
+        extra = min(3 * k // 2 + 192, max(_EXTRA_VALUES // rows.d, k // 4))
+        for _ in range(_MOST_STEPS if extra * rows.d <= _EXTRA_VALUES else 1):
             before, kept = cost, (self.centers, self.labels)
             self.grow(k + extra, None, rough=True)
             if len(self.centers) == k:

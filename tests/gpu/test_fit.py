@@ -14,7 +14,12 @@ import torch
 import spark_ccl
 from benchmarks import skewed
 from spark_ccl.cli.main import main
+from spark_ccl.engines.local import LocalEngine
 from spark_ccl.errors import ClusteringWarning, InputError
+from spark_ccl.fitting.results import silent
+from spark_ccl.gpu import entry
+from spark_ccl.settings import Settings
+from spark_ccl.shard.data.validation import from_array
 from spark_ccl.sklearn import KMeans
 from tests.gpu.answers import assert_is_true, blobs, squared_distances
 
@@ -242,6 +247,17 @@ def test_only_the_estimator_refills_a_given_center_that_is_empty():
     model = KMeans(3, init=centers, device="cuda").fit(points)
     assert model.result_.sizes.tolist() == [30, 30, 30]
     assert_is_true(model.result_, points)
+
+
+def test_the_last_pass_after_rounds_on_the_cores_keeps_the_prices():
+    points, values = blobs(300, 6, 5), {"k": 7, "balance": 1.1}
+    with LocalEngine(from_array(points)) as engine:
+        expected, result = (
+            entry.fit(engine, Settings.of(values | {"device": device}), silent, on_spark=True)
+            for device in ("cpu", "cuda")
+        )
+    assert result.sizes.tolist() == expected.sizes.tolist() and result.sizes.max() <= 48
+    assert result.cost == pytest.approx(expected.cost)
 
 
 def test_the_commands(tmp_path, monkeypatch, capsys):

@@ -54,7 +54,7 @@ def test_a_task_knows_its_address(spark):
     assert tasks.map(lambda _: card.task_addresses()).collect() == [["0"]]
 
 
-@pytest.mark.parametrize("params", [{}, {"sampleRows": 100}, {"balance": 1.1}], ids=str)
+@pytest.mark.parametrize("params", [{}, {"sampleRows": 100, "distanceMeasure": "cosine"}], ids=str)
 def test_the_fit_is_that_of_the_cores(df, params):
     estimator = KMeans(k=7, seed=1, weightCol="weight", **params)
     expected, model = estimator.fit(df), estimator.setDevice("cuda").fit(df)
