@@ -33,6 +33,12 @@ _LEAST_MAX_ITER = 8
 """With fewer rounds, a descent can end worse than plain rounds."""
 _MOST_MENDED = 1 << 18
 """One core merges the seeds' clusters. With more of them, that would outlast the fit."""
+_ALWAYS_MENDED = 1 << 25
+"""Up to this many values, mending is so cheap that it needs no sign of skew."""
+_LOST_AFTER_SEEDING, _LOST_AFTER_DESCENT = 0.6, 0.95
+"""If true labels would leave less than this fraction of the cost, searches among neighbours have
+failed, and full scans replace them. Embeddings leave about 0.8 or more, and then 0.98 or more.
+"""
 _BLOCK_VALUES = 1 << 24
 
 
@@ -64,14 +70,22 @@ def fit_on_card(
         descends |= make_plan(settings, info, settings.k).may_descend
 
         progress(Step("seeding", 0, None))
-        space = _seeded(rows, info, settings, descends, is_sample=len(rows) < len(source))
+        random = torch.Generator(device).manual_seed(settings.seed % 2**64)
+        seeding = _seeded(rows, info, settings, random, descends, len(rows) < len(source))
+        space = CardWorkspace(rows, info, seeding.centers, seeding.labels, settings.cosine, random)
         k, history, converged = len(space.on_card), list[Round](), False
         descends &= k > 1
         for entry in descend(space, settings, 0, may_relocate=relocating) if descends else ():
             history.append(entry)
             progress(Step("rounds", entry.number, settings.max_iter, entry))
         refill = relocating or (sklearn_tol is not None and settings.max_iter > 0)
-        on_graph = descends and k > graph.WIDTH
+        if on_graph := descends and k > graph.WIDTH:
+            seeding.audit(space.on_card, space.labels, _LOST_AFTER_DESCENT)
+            on_graph = not seeding.is_lost
+            if seeding.is_lost and _may_mend(settings):
+                seeding.mend(settings.cosine)
+                mended = seeding.centers, seeding.labels
+                space = CardWorkspace(rows, info, *mended, settings.cosine, random)
         for entry, at_rest in _plain_rounds(space, settings, len(history), on_graph, refill):
             history.append(entry)
             converged = at_rest
@@ -136,10 +150,19 @@ def _mean_variance(rows: Rows) -> float:
     return float(rows.measure(mean[None], rows.factors.new_zeros(len(rows))).mean()) / rows.d
 
 
+def _may_mend(settings: Settings) -> bool:
+    return settings.initial_centers is None and not settings.init and 1 < settings.k <= _MOST_MENDED
+
+
 def _seeded(
-    rows: Rows, info: DataInfo, settings: Settings, descends: bool, is_sample: bool
-) -> CardWorkspace:
-    random, given = torch.Generator(rows.device).manual_seed(settings.seed % 2**64), None
+    rows: Rows,
+    info: DataInfo,
+    settings: Settings,
+    random: torch.Generator,
+    descends: bool,
+    is_sample: bool,
+) -> Seeding:
+    given = None
     if (starts := settings.initial_centers) is not None:
         if settings.cosine and not starts.any(axis=1).all():
             raise InputError(
@@ -149,14 +172,16 @@ def _seeded(
         given = copying.to_card(starts, rows.device)
         given = unit(given) if settings.cosine else given
     seeding, k = Seeding(rows, info, given, random), settings.k
-    may_mend = given is None and not settings.init and 1 < k <= _MOST_MENDED
+    may_mend = _may_mend(settings)
     seeding.grow(k, settings.init, rough=may_mend or (descends and settings.may_relocate))
-    # Where the cores would descend, relocation repairs the seeds of all but skewed data.
-    if may_mend and (
-        seeding.missed.may_have_missed or not make_plan(settings, info, k).may_descend
-    ):
-        seeding.mend(settings.cosine)
-    centers, labels = seeding.centers, seeding.labels
+    if may_mend:
+        seeding.audit(seeding.centers, seeding.labels, _LOST_AFTER_SEEDING)
+        # Where the cores would descend, relocation repairs the seeds of all but skewed data.
+        is_skewed = seeding.is_lost or seeding.missed.may_have_missed
+        is_cheap = rows.values.numel() <= _ALWAYS_MENDED
+        if is_skewed or is_cheap or not make_plan(settings, info, k).may_descend:
+            seeding.mend(settings.cosine)
+    centers = seeding.centers
     if given is None and (spread := float((centers[:64] - centers[0]).abs().max())):
         check_scale(spread, "The rows differ by about")
     if (count := len(centers)) < settings.k:
@@ -164,7 +189,7 @@ def _seeded(
             f"{settings.spell('k')} is {settings.k}, but the {'sample' if is_sample else 'data'} "
             f"has only {count} distinct points of positive weight, so there are {count} centers."
         )
-    return CardWorkspace(rows, info, centers, labels, settings.cosine, random)
+    return seeding
 
 
 def _plain_rounds(

@@ -27,11 +27,12 @@ _GROWTH = 0.1
 """Otherwise each batch adds this fraction."""
 _EXTRA_VALUES = 1 << 20
 """If the extra seeds of a mending would have more values than this, it draws fewer, down to k / 4.
-If they still have more, it takes a single step, since relocation is then the cheaper way.
+If they still have more, it takes one step, unless points are lost: relocation is the cheaper way.
 """
+_AUDITED = 2048
 _PARTNERS = 8
 """A cluster may merge with this many of its nearest."""
-_MOST_STEPS, _WORTHWHILE = 4, 0.01
+_MOST_STEPS, _WORTHWHILE = 12, 0.01
 """Mending goes on while a step gains this fraction of the cost."""
 
 
@@ -45,6 +46,8 @@ class Seeding:
     ) -> None:
         self._rows, self._scanner, self._random = rows, Scanner(rows), random
         self.missed = MissedGroupCheck(info)
+        self.is_lost = False
+        """Whether points miss their nearest seeds by so much that they must search them all."""
         self.labels = torch.zeros(len(rows), dtype=torch.int32, device=rows.device)
         if given is None:
             self.centers = _Drawer(rows, rows.weights.new_empty(0, rows.d), random)(rows.weights, 1)
@@ -66,8 +69,8 @@ class Seeding:
             if draw.is_exhausted:
                 return
             self.centers = torch.cat([self.centers, new])
-            if 2 * len(new) < wanted:
-                # Most were copies. Each must find the very seed that it copies, to lose its mass.
+            # If most were copies, each must find the very seed that it copies, to lose its mass.
+            if self.is_lost or 2 * len(new) < wanted:
                 self.labels = Search(self.centers)(rows)[0]
                 continue
             near = torch.arange(len(new), device=rows.device).expand(had, -1)
@@ -76,6 +79,19 @@ class Seeding:
             table = graph.table_of(near + had, k)
             self.labels = self._scanner(clusters, self.centers, table).labels
 
+    def audit(self, centers: Tensor, labels: Tensor, least: float) -> None:
+        """Take these centers, and set ``is_lost`` if true labels would leave under the fraction
+        ``least`` of the cost.
+
+        Groups that are all about equally far apart give a search among neighbours no direction.
+        """
+        rows, search = self._rows, Search(centers)
+        some = torch.arange(0, len(rows), len(rows) // _AUDITED + 1, device=rows.device)
+        sample = Rows(rows.values[some], rows.factors[some], rows.weights[some])
+        excess = least * sample.measure(centers, labels[some]) - search(sample)[1]
+        self.is_lost = bool((excess * sample.weights).sum() > 0)
+        self.centers, self.labels = centers, search(rows)[0] if self.is_lost else labels
+
     def mend(self, cosine: bool) -> None:
         """Draw too many seeds, and merge their clusters down again, for as long as that pays.
 
@@ -83,13 +99,13 @@ class Seeding:
         """
         rows, k, cost = self._rows, len(self.centers), math.inf
         extra = min(3 * k // 2 + 192, max(_EXTRA_VALUES // rows.d, k // 4))
-        for _ in range(_MOST_STEPS if extra * rows.d <= _EXTRA_VALUES else 1):
+        for _ in range(_MOST_STEPS if self.is_lost or extra * rows.d <= _EXTRA_VALUES else 1):
             before, kept = cost, (self.centers, self.labels)
             self.grow(k + extra, None, rough=True)
             if len(self.centers) == k:
                 return
             # A far point's nearest seed is seldom a neighbour of its earlier one.
-            labels = Search(self.centers)(rows)[0]
+            labels = self.labels if self.is_lost else Search(self.centers)(rows)[0]
             sums = Clusters(rows, labels, len(self.centers)).sums(self.centers)
             steps = (sums.offsets / sums.weights[:, None]).nan_to_num(0)
             scatter = (sums.costs - sums.weights * steps.square().sum(1)).clamp(min=0).sum()

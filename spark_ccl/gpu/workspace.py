@@ -49,6 +49,10 @@ class CardWorkspace:
         return copying.to_host(self.on_card)
 
     @property
+    def labels(self) -> Tensor:
+        return self._clusters.labels
+
+    @property
     def heirs(self) -> np.ndarray:
         return self._graph.heirs.cpu().numpy()
 

@@ -79,6 +79,15 @@ def test_skewed_data_ends_near_the_cost_on_the_cores(kind, rows, d, k):
 
 
 @pytest.mark.card
+@pytest.mark.parametrize(
+    "kind", [skewed.equal_groups, skewed.unequal_groups, skewed.unequal_spreads]
+)
+def test_groups_that_are_all_equally_far_apart(kind, narrow):
+    points = kind(np.random.default_rng(7), 15_000, 96, 1500).astype(np.float32)
+    assert on_card(points, 1500).cost < 1.01 * spark_ccl.cluster(points, 1500).cost
+
+
+@pytest.mark.card
 @pytest.mark.parametrize("distance", ["euclidean", "cosine"])
 def test_one_seed_gives_one_large_result_with_true_labels(distance):
     points = blobs(60_000, 24, 500, apart=1).astype(np.float16)
