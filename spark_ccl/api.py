@@ -16,7 +16,6 @@ from spark_ccl.engines.local import LocalEngine
 from spark_ccl.engines.machine import limited
 from spark_ccl.errors import InputError
 from spark_ccl.fitting.choice import checked_range, choose
-from spark_ccl.fitting.fit import fit
 from spark_ccl.fitting.results import (
     Choice,
     Fit,
@@ -28,6 +27,7 @@ from spark_ccl.fitting.results import (
     result_of,
 )
 from spark_ccl.fitting.update import ModelUpdate
+from spark_ccl.gpu.entry import NearestOnCard, fit, fit_array, is_array, nearest_centers
 from spark_ccl.inputs.preparing.asked import Selection
 from spark_ccl.inputs.python.frames import is_frame, read_centers
 from spark_ccl.inputs.python.objects import engine_for_fit, engine_for_model, points_for_model
@@ -75,6 +75,7 @@ def cluster(
     sample: int | None = Settings.sample,
     seed: int = Settings.seed,
     checkpoint: str | os.PathLike[str] | None = Settings.checkpoint,
+    device: str = Settings.device,
     threads: int | None = None,
     progress: bool = True,
 ) -> Result:
@@ -112,6 +113,7 @@ def cluster(
         sample: Fit on about this many rows, then label all.
         seed: One seed gives one result, whatever the order of the rows.
         checkpoint: A folder in which to save each round, and from which to resume.
+        device: "cpu", or "cuda" for an NVIDIA GPU. An array on that GPU is used where it lies.
         threads: The most cores to use. By default all, within threadpoolctl's or joblib's limit.
         progress: Show a bar in a terminal or notebook, once the work has taken two seconds.
 
@@ -135,6 +137,10 @@ def cluster(
     settings = Settings.of(values)
     anew = asked.columns is not None or replace(asked, missing=None).prepares
     inherits = earlier is not None and earlier.preparation is not None and not anew
+    as_it_is = not (anew or inherits or missing or isinstance(weights, str))
+    if settings.device == "cuda" and as_it_is and is_array(points):
+        with _running(threads, progress) as report:
+            return Result.of(fit_array(points, weights, settings, report))
     if earlier is not None and inherits:
         held = engine_for_model(points, weights, settings, earlier, asked)
     else:
@@ -214,6 +220,7 @@ def nearest(
     distance: str = _EUCLIDEAN,
     *,
     missing: str | None = None,
+    device: str = Settings.device,
     threads: int | None = None,
     progress: bool = True,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -227,6 +234,7 @@ def nearest(
         distance: "euclidean" or "cosine"; by default the result's own.
         missing: "drop" gives the label -1 and the distance NaN to a row with an empty cell, or
             under cosine with only zeros. "error" stops at it. By default, as in the fit.
+        device: As in ``cluster``.
         threads: The most cores to use. By default all, within threadpoolctl's or joblib's limit.
         progress: Show a bar in a terminal or notebook, once the work has taken two seconds.
 
@@ -240,7 +248,13 @@ def nearest(
         raise InputError(f"n must be a whole number from 1 to {k:,} (the centers), not {n!r}.")
     if _is_spark(points):
         raise InputError("nearest() takes an array. For a DataFrame, set KMeansModel's numNearest.")
-    search = NearestCenters(unit_rows(model.centers) if cosine else model.centers, model.prices)
+    values = unit_rows(model.centers) if cosine else model.centers
+    search = nearest_centers(values, model.prices, device)
+    as_it_is = missing in (None, "error") and not model.preparation
+    if isinstance(search, NearestOnCard) and is_array(points) and as_it_is:
+        with _running(threads, progress):
+            ids, squares = search.of_batches([points], int(n), cosine)
+        return ids, distances_of(squares, cosine)
     labels, squared = [np.empty((0, n), np.int32)], [np.empty((0, n))]
     asked = Selection.of("argument", missing=missing)
     held = points_for_model(points, model, asked)
@@ -252,7 +266,7 @@ def nearest(
         report(Step("labelling", 0, None))
         for rows in filter(len, batches):
             with LocalEngine(rows) as engine:
-                found = engine.run(FindNearest(search, int(n)))
+                found = engine.run(FindNearest(cast(NearestCenters, search), int(n)))
             labels += found.labels
             squared += found.squared
     distances = distances_of(np.concatenate(squared), cosine)
@@ -290,6 +304,8 @@ def choose_k(
         raise InputError("Starting centers fix k. For choose_k, name a seeding or leave init out.")
     asked = Selection.of("argument", **{n: settings.pop(n) for n in _PREPARING if n in settings})
     wanted, checked = checked_range(ks), Settings.of(settings)
+    if checked.device == "cuda":
+        raise InputError("choose_k does not run on the GPU, so leave device out.")
     with ExitStack() as stack:
         report = stack.enter_context(_running(threads, progress))
         if not _is_spark(points):

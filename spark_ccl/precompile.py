@@ -93,6 +93,7 @@ def _warm_up() -> Iterator[object]:
 def _fits(values: np.ndarray, layout: Callable[[np.ndarray], Any]) -> Iterator[object]:
     points, few = layout(values), layout(values[:2000])
     choices = [{name: each} for name, option in OPTIONS.items() for each in option.choices]
+    choices.remove({"device": "cuda"})
     choices += [{"algorithm": each, "ccl": "off"} for each in OPTIONS["algorithm"].choices]
     with tempfile.TemporaryDirectory() as folder:
         others: list[dict[str, Any]] = [{"refine": True}, {"sample": 500}, {"balance": 1.1}]

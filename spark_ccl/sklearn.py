@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,6 +36,7 @@ from spark_ccl.engines.machine import limited
 from spark_ccl.errors import InputError, muted
 from spark_ccl.fitting.fit import fit
 from spark_ccl.fitting.results import Fit, Progress, Step, finished, model_of, result_of
+from spark_ccl.gpu.entry import fit_array, is_array
 from spark_ccl.progress import line_of, reporting
 from spark_ccl.result import Result, from_plain
 from spark_ccl.saved.memory import Memory
@@ -54,7 +55,7 @@ Init = str | ArrayLike | Callable[..., ArrayLike]
 
 _PASSED_ON = (
     *("max_iter", "ccl", "ccl_size", "init_steps", "min_gain"),
-    *("distance", "refine", "balance", "sample", "checkpoint"),
+    *("distance", "refine", "balance", "sample", "checkpoint", "device"),
 )
 _RANDOM_STARTS = 10
 """What ``n_init="auto"`` means for a random or callable ``init``."""
@@ -79,14 +80,16 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         copy_x: Has no effect: ``X`` is never changed.
         algorithm: "lloyd" and "elkan" give one result, so both pick the quickest way to it.
             "enhanced" and "kdtree" are as in ``spark_ccl.cluster``.
-        ccl, ccl_size, init_steps, min_gain, distance, refine, balance, sample, checkpoint, threads,
-            progress: As in ``spark_ccl.cluster``.
+        ccl, ccl_size, init_steps, min_gain, distance, refine, balance, sample, checkpoint, device,
+            threads, progress: As in ``spark_ccl.cluster``.
 
     Attributes:
         cluster_centers_, labels_, inertia_, n_iter_, n_features_in_, feature_names_in_: As in
             scikit-learn.
         result_: What ``spark_ccl.cluster`` would give. It has ``history`` and ``save(path)``.
     """
+
+    device = Settings.device  # For an estimator that an earlier release pickled.
 
     def __init__(
         self,
@@ -109,6 +112,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         balance: float | None = Settings.balance,
         sample: int | None = Settings.sample,
         checkpoint: str | os.PathLike[str] | None = Settings.checkpoint,
+        device: str = Settings.device,
         threads: int | None = None,
         progress: bool = True,
     ) -> None:
@@ -130,6 +134,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         self.balance = balance
         self.sample = sample
         self.checkpoint = checkpoint
+        self.device = device
         self.threads = threads
         self.progress = progress
 
@@ -139,8 +144,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         rows = self._validated(X, reset=True)
         if rows.shape[0] < settings.k:
             raise InputError(f"n_samples={rows.shape[0]} should be >= n_clusters={settings.k}.")
-        points = from_array(rows, _weights(sample_weight, rows), cosine=settings.cosine, name="X")
-        if self.tol:
+        weights, on_card = _weights(sample_weight, rows), settings.device == "cuda"
+        if not on_card:
+            points = from_array(rows, weights, cosine=settings.cosine, name="X")
+        if self.tol and not on_card:
             variance = 1 / points.dimensions if settings.cosine else _mean_variance(rows)
             settings = replace(settings, total_shift=self.tol * variance)
         # A fit can resume only with the seeds that it had, so with a checkpoint they are fixed.
@@ -158,13 +165,17 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
                 start = replace(settings, seed=seed, initial_centers=self._centers(rows, random))
                 if settings.checkpoint and number > 1:
                     start = replace(start, checkpoint=f"{settings.checkpoint}/start-{number}")
-                result = _fit_once(points, start, names, self._printing(report))
+                if on_card:
+                    shown = self._printing(report)
+                    result = fit_array(rows, weights, start, shown, "X", names, self.tol)
+                else:
+                    result = _fit_once(points, start, names, self._printing(report))
                 # A later start must win by a margin. Otherwise rounding error could prefer the same
                 # clusters, numbered differently.
                 if best is None or result.cost < best.cost * (1 - 1e-12):
                     best = result
         assert best is not None
-        self._adopt(best, np.float32 if rows.dtype == np.float32 else np.float64)
+        self._adopt(best, np.float32 if str(rows.dtype).endswith("float32") else np.float64)
         if (found := np.count_nonzero(best.sizes)) < settings.k:
             warnings.warn(
                 f"Number of distinct clusters ({found}) found smaller than n_clusters "
@@ -184,6 +195,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         """
         if not hasattr(self, "cluster_centers_"):
             return self.fit(X, sample_weight=sample_weight)
+        if self.device == "cuda":
+            raise InputError("Later batches are not taken in on the GPU, so set device to cpu.")
         rows = self._validated(X, reset=False)
         result = api.update(
             self._model(),
@@ -338,6 +351,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         if not reset:
             validation.check_is_fitted(self, "cluster_centers_")
         checks = {"accept_sparse": "csr", "reset": reset}
+        # An array's values are checked on the GPU, so a row of its width stands in for it here.
+        if self.device == "cuda" and finite and is_array(X):
+            self._validated(np.zeros((1, np.shape(X)[1])), reset, finite=False)
+            return cast(np.ndarray, X)
         if hasattr(validation, "validate_data"):
             rows = validation.validate_data(self, X, ensure_all_finite=finite, **checks)
         else:
@@ -383,6 +400,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             1,
             self.distance,
             missing=missing,
+            device=self.device,
             threads=self.threads,
             progress=self.progress,
         )

@@ -12,9 +12,9 @@ from spark_ccl.engines.engine import Engine
 from spark_ccl.engines.machine import limited
 from spark_ccl.errors import InputError
 from spark_ccl.fitting.choice import choose
-from spark_ccl.fitting.fit import fit
 from spark_ccl.fitting.results import Choice
 from spark_ccl.fitting.update import ModelUpdate
+from spark_ccl.gpu.entry import fit
 from spark_ccl.inputs.files.changes import bus_errors_explained
 from spark_ccl.inputs.preparing.dataset import Dataset, dataset_for_fit, dataset_for_model
 from spark_ccl.inputs.starting_centers import model_behind, read_saved_model, read_starting_centers
@@ -53,7 +53,8 @@ def cluster(request: Request, loader: Loader, console: Console, started: float) 
             choice, final = _choose_k(engine, request, settings, console)
             writer.examination.sample(engine, final)
             # The writer labels every row, so the fit skips its own final assignment.
-            result = fit(engine, final, console.progress, measure=False)
+            on_spark = loader.name == "spark"
+            result = fit(engine, final, console.progress, measure=False, on_spark=on_spark)
             writer.examination.assess(engine, result, fitted_to_rows=True)
         console.phase("labelling")
         ending = writer.write_fit(settings, result, choice, _earlier(request, settings, model))
@@ -141,6 +142,8 @@ def _choose_k(
     """
     if request.ks is None:
         return None, settings
+    if settings.device == "cuda":
+        raise InputError("k is not chosen on the GPU. Give --k one number, or leave --device out.")
     choice = choose(engine, request.ks, settings, console.progress)
     console.say(str(choice))
     if choice.best == 1:

@@ -70,6 +70,8 @@ class Parser(argparse.ArgumentParser):
                 _add_setting(group, option)
         elif command == "update":
             _add_update(self.add_argument_group("updating"))
+        if command != "cluster":
+            _add_setting(self.add_argument_group("labelling"), OPTIONS["device"])
         _add_dialect(self.add_argument_group("delimited text (worked out from the file if unset)"))
         _add_running(self.add_argument_group("running"))
 

@@ -62,6 +62,8 @@ def _wants_spark(request: Request, console: Console) -> bool:
         return False
     if any(name in os.environ for name in _ON_A_CLUSTER):
         return True
+    if request.outputs.device == "cuda":
+        return False  # In this process the whole fit runs on the GPU, and on Spark only labelling.
     from spark_ccl.inputs.files.listing import local_files
 
     name = request.source.name

@@ -73,6 +73,7 @@ def parse(words: list[str]) -> Request:
     given = frozenset(values)
     source = _take_source(values)
     fit = _take_fit(values)
+    values["device"] = fit["settings"].get("device", "cpu")  # The outputs are labelled there too.
     selection, outputs = _take(Selection, values), _take(OutputOptions, values)
     return Request(command, source, selection, outputs, **fit, **values, given=given)
 

@@ -92,4 +92,7 @@ def stable_order(values: np.ndarray) -> np.ndarray:
     """
     fractions, exponents = np.frexp(values)
     rounded = np.ldexp(fractions.astype(np.float32).astype(np.float64), exponents)
-    return np.argsort(rounded, kind="stable")
+    # The 29 bits that rounding cleared take the index, since a plain sort is far the quickest.
+    bits, low = (rounded + 0.0).view(np.int64), (1 << 29) - 1
+    keys = (bits ^ ((bits >> 63) & (2**63 - 1))) & ~low
+    return np.sort(keys | np.arange(len(values))) & low

@@ -84,9 +84,8 @@ def make_plan(settings: Settings, info: DataInfo, k: int) -> Plan:
     return Plan(ALGORITHMS[algorithm](min(size, k)), ccl, may_descend)
 
 
-def check(engine: Engine, settings: Settings, k: int) -> None:
-    """Refuse, before any work, what cannot run."""
-    info, spell = engine.info, settings.spell
+def check_input(info: DataInfo, settings: Settings) -> None:
+    """Refuse points that no fit can take."""
     if not info.rows:
         raise InputError("The input is empty: it has no rows. Check its path and any filter on it.")
     if not info.weight > 0:
@@ -99,7 +98,13 @@ def check(engine: Engine, settings: Settings, k: int) -> None:
             f"The starting centers have {given.shape[1]} features but the rows have "
             f"{info.dimensions}. Give centers with the same features."
         )
-    k = k if given is not None else min(k, info.rows)
+
+
+def check(engine: Engine, settings: Settings, k: int) -> None:
+    """Refuse, before any work, what cannot run."""
+    info, spell = engine.info, settings.spell
+    check_input(info, settings)
+    k = k if settings.initial_centers is not None else min(k, info.rows)
     if k * info.dimensions > MAX_CENTER_VALUES:
         raise InputError(
             f"{k:,} centers of {info.dimensions:,} features are {k * info.dimensions:,} values "

@@ -8,13 +8,14 @@ import numpy as np
 import pyarrow as pa
 
 from spark_ccl.errors import InputError
+from spark_ccl.gpu.entry import nearest_centers
 from spark_ccl.labelling.missing import as_matrix, offering, unusable_rows, wrong_size
 from spark_ccl.saved.model import SavedModel
 from spark_ccl.saved.preparation import Preparation
 from spark_ccl.shard.data.arrow import from_arrow
 from spark_ccl.shard.data.points import Points
 from spark_ccl.shard.data.validation import from_array
-from spark_ccl.shard.search.exact import NearestCenters, distances_of, unit_rows
+from spark_ccl.shard.search.exact import distances_of, unit_rows
 
 # Subtracting an offset makes sparse rows dense, so only this many cells are prepared at a time.
 _BLOCK_CELLS = 1 << 22
@@ -38,6 +39,7 @@ class Labeller:
         keep_invalid: bool = False,
         residual: bool = False,
         how_to_drop: str = "",
+        device: str = "cpu",
     ) -> None:
         self._name, self._how_to_drop = name, how_to_drop
         self._dimensions = saved.centers.shape[1]
@@ -45,7 +47,7 @@ class Labeller:
         self._cosine = saved.distance == "cosine"
         self._preparation = saved.preparation or Preparation()
         centers = unit_rows(saved.centers) if self._cosine else saved.centers
-        self._nearest = NearestCenters(centers, saved.prices)
+        self._nearest = nearest_centers(centers, saved.prices, device)
         self._drops = keep_invalid or self._preparation.missing == "drop"
         self._subtracted = centers if residual else None
 

@@ -110,7 +110,7 @@ class KMeans(Estimator[KMeansModel], KMeansParams, MLWritable, MLReadable["KMean
 
     def _fit(self, dataset: DataFrame) -> KMeansModel:
         # Imported late, so that setting params and loading do not wait for the kernels.
-        from spark_ccl.fitting.fit import fit
+        from spark_ccl.gpu.entry import fit
         from spark_ccl.inputs.starting_centers import prepared_centers
         from spark_ccl.ml.rows import engine_for_fit
         from spark_ccl.progress import reporting
@@ -129,9 +129,8 @@ class KMeans(Estimator[KMeansModel], KMeansParams, MLWritable, MLReadable["KMean
                 settings = replace(settings, initial_centers=centers)
             # handleInvalid may have dropped rows, but it is a param that the model can change.
             preparation = preparation and replace(preparation, missing=self.getMissing())
-            result = finished(
-                fit(engine, settings, report), settings, engine.info.rows, preparation
-            )
+            result = fit(engine, settings, report, on_spark=True)
+            result = finished(result, settings, engine.info.rows, preparation)
         values, defaults = self._by_name()
         if settings.initial_centers is not None:
             values["k"] = settings.k

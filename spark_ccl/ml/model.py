@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     "handleInvalid",
     "weightCol",
     "progress",
+    "device",
 )
 class KMeansModel(Model, KMeansParams, MLWritable, MLReadable["KMeansModel"]):
     """Centers that label rows. Get one from ``KMeans.fit`` or ``KMeansModel.load``."""
@@ -183,7 +184,7 @@ class KMeansModel(Model, KMeansParams, MLWritable, MLReadable["KMeansModel"]):
         new = self._new_columns()
         if not new.names:
             raise InputError("transform has nothing to add. Set predictionCol or distanceCol.")
-        return with_labels(dataset, self._fitted, self.getFeaturesCol(), new)
+        return with_labels(dataset, self._fitted, self.getFeaturesCol(), new, self.getDevice())
 
     @classmethod
     def _from_folder(cls, folder: Folder) -> KMeansModel:

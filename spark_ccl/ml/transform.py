@@ -14,7 +14,9 @@ from spark_ccl.ml.columns import points_column
 from spark_ccl.saved.model import SavedModel
 
 
-def with_labels(df: DataFrame, saved: SavedModel, features_col: str, new: NewColumns) -> DataFrame:
+def with_labels(
+    df: DataFrame, saved: SavedModel, features_col: str, new: NewColumns, device: str
+) -> DataFrame:
     """``df`` with the columns of ``new`` appended, labelled by the model ``saved``."""
     # Imported late, so that setting params and loading do not wait for the kernels.
     from spark_ccl.labelling.labeller import Labeller
@@ -27,6 +29,7 @@ def with_labels(df: DataFrame, saved: SavedModel, features_col: str, new: NewCol
         keep_invalid=new.nullable,
         residual=bool(new.residual),
         how_to_drop=Selection(spelling="param").how_to_drop,
+        device=device,
     )
     points = points_column(df, saved, features_col)
     if saved.preparation and saved.preparation.categories and saved.preparation.columns:

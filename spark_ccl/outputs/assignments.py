@@ -39,6 +39,7 @@ class Assignments:
     rows: int
     """How many rows the input had when it was first read."""
     how_to_drop: str
+    device: str
 
     @classmethod
     def of(
@@ -67,6 +68,7 @@ class Assignments:
             options.output_format,
             dataset.rows,
             dataset.asked.how_to_drop,
+            options.device,
         )
 
     @property
@@ -80,7 +82,13 @@ class Assignments:
     @cached_property
     def labeller(self) -> Labeller:
         """The function that labels a batch of feature rows, given in the user's units."""
-        return Labeller(self.model, self.features.name, self.nearest, how_to_drop=self.how_to_drop)
+        return Labeller(
+            self.model,
+            self.features.name,
+            self.nearest,
+            how_to_drop=self.how_to_drop,
+            device=self.device,
+        )
 
     def labels(self, data: pa.RecordBatch) -> pa.StructArray:
         """The new columns, for a batch that holds the features as the input has them."""

@@ -14,3 +14,4 @@ class OutputOptions:
     examples: int = 3
     nearest: int | None = None
     keep: list[str] | None = None
+    device: str = "cpu"

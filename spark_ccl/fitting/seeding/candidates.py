@@ -6,6 +6,7 @@ Each candidate stands for the points that are nearest to it, its *cell*, by thei
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from spark_ccl.engines.engine import Engine
 from spark_ccl.fitting.centers import distances_between, means_of, needs_offsets, typical_gap
 from spark_ccl.fitting.drawing import Draw, draw
 from spark_ccl.fitting.ivf import inverted_file
-from spark_ccl.fitting.seeding.merging import merged_down
+from spark_ccl.fitting.seeding.merging import merged_down, neighbours
 from spark_ccl.fitting.seeding.polishing import polished
 from spark_ccl.shard.data.points import Points, as_points
 from spark_ccl.shard.operations.sampling import SamplingWeights, SeedSet, SumBySeed
@@ -73,7 +74,9 @@ class Candidates:
         means = means_of(candidates, cells, offsets, cosine)
         scatters = cells.costs - cells.weights * distances_between(candidates, means) ** 2
         means[:fixed] = candidates[:fixed]
-        seeds, added = merged_down(engine, means, cells.weights, k, fixed, toll)
+        seeds, added = merged_down(
+            partial(neighbours, engine, fixed), means, cells.weights, k, fixed, toll
+        )
         if polish:
             seeds, added = polished(means, cells.weights, seeds, added, self._random)
         if cosine:

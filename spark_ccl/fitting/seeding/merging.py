@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from spark_ccl.engines.engine import Engine
@@ -22,14 +24,19 @@ _KEPT = 0.55
 
 
 def merged_down(
-    engine: Engine, means: np.ndarray, weights: np.ndarray, k: int, fixed: int, toll: float
+    neighbours_of: Callable[[np.ndarray], np.ndarray],
+    means: np.ndarray,
+    weights: np.ndarray,
+    k: int,
+    fixed: int = 0,
+    toll: float = 0.0,
 ) -> tuple[np.ndarray, float]:
     """k means, and what merging added to the cost. For the rest, see ``kernels.merging``."""
     means, weights, added = means.copy(), weights.copy(), 0.0
     while (m := len(means)) > k:
         near, wanted, every = np.empty((m, 0), np.int32), k, np.arange(m, dtype=np.int32)
         if (m - fixed) * means.size > _ALL_PAIRS:
-            near = _neighbours(engine, means, fixed)
+            near = neighbours_of(means)
             wanted = max(k, fixed + int(_KEPT * (m - fixed)))
         rows, state = as_points(means).packed, (every.copy(), every.copy(), np.zeros(m, np.int64))
         assert isinstance(rows, PackedRows)
@@ -40,7 +47,7 @@ def merged_down(
     return means, added
 
 
-def _neighbours(engine: Engine, means: np.ndarray, fixed: int) -> np.ndarray:
+def neighbours(engine: Engine, fixed: int, means: np.ndarray) -> np.ndarray:
     """For each mean that is not fixed: the nearest others like it, and the nearest fixed one."""
     free, count = means[fixed:], min(_NEIGHBOURS + 1, len(means) - fixed)
     centers = Centers(free, Float32Transform.around(free, 0.0, sparse=False))
