@@ -39,13 +39,14 @@ class Labeller:
         keep_invalid: bool = False,
         residual: bool = False,
         how_to_drop: str = "",
+        device: str = "cpu",
     ) -> None:
         self._name, self._how_to_drop = name, how_to_drop
         self._dimensions = saved.centers.shape[1]
         self._listed = min(nearest, len(saved.centers))
         self._cosine = saved.distance == "cosine"
         self._preparation = saved.preparation or Preparation()
-        self._search = ModelSearch(saved.centers, saved.prices, self._cosine)
+        self._search = ModelSearch(saved.centers, saved.prices, self._cosine, device)
         self._drops = keep_invalid or self._preparation.missing == "drop"
         self._subtracted = self._search.centers if residual else None
 

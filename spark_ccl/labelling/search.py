@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from spark_ccl.fitting.plan import check_scale
+from spark_ccl.gpu.entry import NearestOnCard, nearest_centers
 from spark_ccl.kernels.layout import SparseRows
 from spark_ccl.settings import LARGEST, SMALLEST, checked_centers
 from spark_ccl.shard import threads
@@ -18,15 +19,17 @@ from spark_ccl.shard.search.exact import NearestCenters, check_features, unit_ro
 
 _LEAST_WIDTH = 1024
 """Centers with fewer columns than this are kept whole."""
-_known: dict[tuple[int, bool], ModelSearch] = {}
-"""By the id of their centers, for as long as that array lives, and by whether under cosine."""
+_known: dict[tuple[int, bool, str], ModelSearch] = {}
+"""By the id of their centers, for as long as that array lives; by cosine; and by device."""
 
 
 class ModelSearch:
     """Of wide centers that are mostly zero, it reads the whole once and keeps the used columns."""
 
-    def __init__(self, centers: np.ndarray, prices: np.ndarray | None, cosine: bool) -> None:
-        self._prices, self._dimensions = prices, centers.shape[1]
+    def __init__(
+        self, centers: np.ndarray, prices: np.ndarray | None, cosine: bool, device: str = "cpu"
+    ) -> None:
+        self._prices, self._dimensions, self._device = prices, centers.shape[1], device
         self._columns: np.ndarray | None = None
         if self._dimensions >= _LEAST_WIDTH and len(centers):
             columns = columns_of(centers)
@@ -38,13 +41,13 @@ class ModelSearch:
         self._values = unit_rows(centers) if cosine else centers
 
     @classmethod
-    def of(cls, centers: np.ndarray, prices: np.ndarray | None, cosine: bool) -> ModelSearch:
+    def of(cls, centers: np.ndarray, prices: np.ndarray | None, cosine: bool, device: str) -> ModelSearch:
         """The search that was last made of these wide centers, or else a new one."""
-        key = id(centers), cosine
+        key = id(centers), cosine, device
         known = _known.get(key)
         if known and prices is None and known._still_holds(centers):
             return known
-        search = cls(centers, prices, cosine)
+        search = cls(centers, prices, cosine, device)
         if search._columns is not None and prices is None and centers.flags.c_contiguous:
             if not known:
                 weakref.finalize(centers, _known.pop, key, None)
@@ -84,12 +87,12 @@ class ModelSearch:
         return labels, squared
 
     @cached_property
-    def _whole(self) -> NearestCenters:
-        return NearestCenters(self.centers, self._prices)
+    def _whole(self) -> NearestCenters | NearestOnCard:
+        return nearest_centers(self.centers, self._prices, self._device)
 
     @cached_property
-    def _narrow(self) -> NearestCenters:
-        return NearestCenters(self._values, self._prices)
+    def _narrow(self) -> NearestCenters | NearestOnCard:
+        return nearest_centers(self._values, self._prices, self._device)
 
     @cached_property
     def _spread(self) -> float:

@@ -6,6 +6,7 @@ Each candidate stands for the points that are nearest to it, its *cell*, by thei
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from spark_ccl.engines.engine import Engine
 from spark_ccl.fitting.centers import distances_between, means_of, needs_offsets, typical_gap
 from spark_ccl.fitting.drawing import Draw, draw
 from spark_ccl.fitting.ivf import inverted_file
-from spark_ccl.fitting.seeding.merging import merged_down
+from spark_ccl.fitting.seeding.merging import merged_down, neighbours
 from spark_ccl.fitting.seeding.polishing import polished
 from spark_ccl.shard.data.points import Points, as_points
 from spark_ccl.shard.operations.sampling import SamplingWeights, SeedSet, SumBySeed
@@ -67,7 +68,8 @@ class Candidates:
     ) -> Merged:
         """k seeds. The first ``fixed`` candidates stay as they are: see ``kernels.merging``."""
         means, weights, cost, scatter = self._cells(cosine, fixed)
-        seeds, added = merged_down(self._engine, means, weights, k, fixed, toll)
+        near = partial(neighbours, self._engine, fixed)
+        seeds, added = merged_down(near, means, weights, k, fixed, toll)
         if polish:
             seeds, added = polished(means, weights, seeds, added, self._random)
         if cosine:
