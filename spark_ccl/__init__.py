@@ -10,10 +10,21 @@ from spark_ccl.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from spark_ccl.api import choose_k, cluster, load, nearest, update
+    from spark_ccl.joining.functions import deduplicate, knn_join
     from spark_ccl.ml.estimator import KMeans
     from spark_ccl.ml.model import KMeansModel
 
-__all__ = ["KMeans", "KMeansModel", "choose_k", "cluster", "load", "nearest", "update"]
+__all__ = [
+    "KMeans",
+    "KMeansModel",
+    "choose_k",
+    "cluster",
+    "deduplicate",
+    "knn_join",
+    "load",
+    "nearest",
+    "update",
+]
 
 # Imported on first use: pyspark is optional, and `--help` should not wait for the kernels.
 _MODULES = {
@@ -21,6 +32,8 @@ _MODULES = {
     "KMeansModel": "ml.model",
     "choose_k": "api",
     "cluster": "api",
+    "deduplicate": "joining.functions",
+    "knn_join": "joining.functions",
     "load": "api",
     "nearest": "api",
     "update": "api",

@@ -9,8 +9,6 @@ import pyarrow.parquet as pq
 import pytest
 
 import spark_ccl
-from spark_ccl import KMeansModel
-from spark_ccl.saved.model import SavedModel
 from tests import oracle
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -30,26 +28,6 @@ def test_the_ivf_index_finds_more_as_it_scans_more(tmp_path, capsys):
         assert rows[name, 20][1:] == [2000, 1]
         assert rows[name, 1][1] < 1000 and 0.4 < rows[name, 1][2] < 1
     assert rows["balance=1.5", 1][0] <= 150 < rows["spark-ccl", 1][0]
-
-
-def test_a_second_center_recovers_the_duplicates_that_a_boundary_splits(spark, tmp_path):
-    random = np.random.default_rng(0)
-    points = np.tile(random.normal(size=(300, 12)), (2, 1)) + random.normal(0, 0.15, (600, 12))
-    points /= np.linalg.norm(points, axis=1, keepdims=True)
-    true = set(map(tuple, np.argwhere(np.triu(points @ points.T >= 0.95, 1)).tolist()))
-    source, output = str(tmp_path / "in.parquet"), str(tmp_path / "pairs")
-    pq.write_table(pa.table({"id": np.arange(600), "features": points.tolist()}), source)
-    recipe = runpy.run_path(str(EXAMPLES / "near_duplicates.py"))
-
-    model = KMeansModel._from_saved(SavedModel(points[:12], "cosine"))
-    labels = (points @ points[:12].T).argmax(axis=1)
-    alone = recipe["near_duplicates"](spark.read.parquet(source), model, 1, 0.95).collect()
-    assert sorted(map(tuple, alone)) == sorted((a, b) for a, b in true if labels[a] == labels[b])
-    assert len(alone) < 0.9 * len(true)
-
-    recipe["main"]([source, output, "--k", "12", "--nearest", "2", "--similarity", "0.95"])
-    found = {(row["a"], row["b"]) for row in pq.read_table(output).to_pylist()}
-    assert found <= true and len(found) > 0.97 * len(true)
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 from spark_ccl.cli.console import Console
+from spark_ccl.cli.join_flags import JOINS
 from spark_ccl.cli.placement import open_loader
 from spark_ccl.cli.request import Request, parse
 from spark_ccl.errors import ClusterError, ClusteringWarning, InputError
@@ -48,8 +49,9 @@ def _run(request: Request, console: Console) -> None:
     started = time.perf_counter()
     with open_loader(request, console) as loader:
         # Imported here, so that neither --help nor Spark's start waits for the package to load.
-        from spark_ccl.cli.commands import run
+        from spark_ccl.cli import commands, join_commands
 
+        run = join_commands.run if request.command in JOINS else commands.run
         run(request, loader, console, started)
 
 

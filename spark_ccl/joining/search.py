@@ -1,0 +1,159 @@
+"""The best matches of some queries, among the members of the clusters that each visits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spark_ccl.joining.rows import Rows, order_of
+from spark_ccl.kernels.search import matching
+from spark_ccl.kernels.search.matching import NO_MATCH, MatchLists
+from spark_ccl.shard import threads
+from spark_ccl.shard.data.points import Points
+from spark_ccl.shard.search.scanner import Scanner, by_cluster
+from spark_ccl.shard.search.transform import Float32Transform
+
+_CELL_ROWS, _CELL_VALUES = 1024, 1 << 22
+"""The most that a *cell* holds. That is a run of one cluster's members, which is scored at once."""
+_WAVE_VALUES = 1 << 22
+"""About how much of the rows is prepared as cells at a time."""
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """Which matches a query wants."""
+
+    n: int
+    limit: float = math.inf
+    """The largest squared distance."""
+    same: bool = True
+    """Whether the queries are rows of the searched table. None then matches itself."""
+    earliest: bool = False
+    """Whether to take the first rows that come before the query, and not the nearest."""
+
+
+class Visits(NamedTuple):
+    """The clusters that each query visits, nearest first."""
+
+    counts: np.ndarray
+    clusters: np.ndarray
+    """The queries' lists, end to end."""
+
+    @classmethod
+    def of(cls, lists: np.ndarray) -> Visits:
+        return cls(np.full(len(lists), lists.shape[1]), lists.reshape(-1))
+
+
+class _Cell(NamedTuple):
+    keys: np.ndarray
+    visitors: np.ndarray
+
+
+def search(
+    queries: Rows, visits: Visits, rows: Rows, labels: np.ndarray, wanted: Wanted
+) -> tuple[np.ndarray, np.ndarray]:
+    """Places in ``rows`` and squared distances, each (queries, n). An empty place holds -1."""
+    order = order_of(rows.names)  # A row's key is its place in this order.
+    shape = len(queries), wanted.n
+    lists = MatchLists(
+        _own_keys(queries, rows, order, wanted),
+        np.full(shape, NO_MATCH, np.int32),
+        np.full(shape, wanted.limit, np.float64),
+        float(wanted.limit),
+        wanted.earliest,
+    )
+    if len(queries) and len(rows):
+        points, d = queries.points, rows.points.dimensions
+        size = min(_CELL_ROWS, max(_CELL_VALUES // d, 1))
+        cells = _cells(visits, labels[order].astype(np.int32), size, lists)
+        prepare = partial(_prepared, rows.points, order, points)
+        while wave := list(islice(cells, max(_WAVE_VALUES // (size * max(d, 128)), 1))):
+            scanners = threads.each(prepare, wave)
+            pairs = sum(len(cell.keys) * len(cell.visitors) for cell in wave)
+            each = pairs / len(queries) * (points.row_values + 10) * threads.PER_PRODUCT / 4
+            # Threads divide the queries, so that no two write to one list.
+            threads.divided(partial(_visit, points, wave, scanners, lists), len(queries), each)
+    places = np.append(order, -1)[np.minimum(lists.keys, len(rows))]
+    lists.squared[places < 0] = np.inf
+    return places, lists.squared
+
+
+def search_all(queries: Rows, rows: Rows, wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:
+    """The same by brute force."""
+    visits = Visits.of(np.zeros((len(queries), 1), np.int32))
+    return search(queries, visits, rows, np.zeros(len(rows), np.int32), wanted)
+
+
+def _own_keys(queries: Rows, rows: Rows, order: np.ndarray, wanted: Wanted) -> np.ndarray:
+    """Each query's key among the rows, or -1. For the earliest: how many rows come before it."""
+    if not wanted.same:
+        return np.full(len(queries), -1, np.int32)
+    if queries is rows:
+        return np.argsort(order).astype(np.int32)
+    if not wanted.earliest:
+        ids = rows.names["id"].take(order).combine_chunks()
+        return pc.index_in(queries.names["id"], ids).fill_null(-1).to_numpy().astype(np.int32)
+    # The sort is stable, so a query stays ahead of itself as a row.
+    both = order_of(pa.concat_tables([queries.names, rows.names]))
+    is_row, own = both >= len(queries), np.empty(len(queries), np.int32)
+    own[both[~is_row]] = np.cumsum(is_row)[~is_row]
+    return own
+
+
+def _cells(visits: Visits, labels: np.ndarray, size: int, lists: MatchLists) -> Iterator[_Cell]:
+    """Every cell with its visitors, rising.
+
+    All queries first visit their nearest cluster, whose matches rule out most rows of the others.
+    """
+    k = int(max(labels.max(), visits.clusters.max())) + 1
+    keys, starts = by_cluster(np.arange(len(labels), dtype=np.int32), labels[:, None], k)
+    turns = visits.clusters.astype(np.int32) + np.int32(k)
+    turns[np.cumsum(visits.counts, dtype=np.int64) - visits.counts] -= k
+    ordered, firsts = by_cluster(np.arange(len(turns), dtype=np.int32), turns[:, None], 2 * k)
+    owners = np.repeat(np.arange(len(visits.counts), dtype=np.int32), visits.counts)
+    for turn in np.flatnonzero(np.diff(firsts)).tolist():
+        members = keys[starts[turn % k] : starts[turn % k + 1]]
+        visitors = owners.take(ordered[firsts[turn] : firsts[turn + 1]])
+        for start in range(0, len(members), size):
+            if start:
+                # In a huge cluster of copies, the first cell gives nearly all visitors their lists.
+                closed = lists.keys[visitors, -1] < members[start]
+                if lists.earliest:
+                    closed |= lists.own[visitors] <= members[start]
+                else:
+                    closed &= lists.squared[visitors, -1] == 0
+                visitors = visitors[~closed]
+            if len(visitors):
+                yield _Cell(members[start : start + size], visitors)
+
+
+def _prepared(rows: Points, order: np.ndarray, queries: Points, cell: _Cell) -> Scanner:
+    """The cell's rows as centers. Images are taken from their middle, so that 16 bits suffice."""
+    values = rows.dense_rows(order[cell.keys])
+    fractions, exponents = np.frexp(values[:: -(-len(values) // 16)].mean(axis=0))
+    shift = np.ldexp(fractions.astype(np.float32).astype(np.float64), exponents)
+    scale = 2.0 ** min(40 - math.frexp(max(rows.peak, queries.peak))[1], 400)
+    transform = Float32Transform(shift, scale, use_int16=16 <= rows.dimensions <= 16384)
+    scanner = Scanner(values, transform, queries.sparse)
+    scanner.prepare()
+    return scanner
+
+
+def _visit(
+    queries: Points, wave: list[_Cell], scanners: list[Scanner], lists: MatchLists, part: slice
+) -> None:
+    scratch = max(scanners, key=lambda scanner: scanner.k).new_scratch()
+    tile, ends = np.empty(len(scratch.squares), np.int32), np.array([part.start, part.stop], "i4")
+    for (keys, visitors), scanner in zip(wave, scanners, strict=True):
+        start, stop = visitors.searchsorted(ends)
+        if start < stop:
+            given = scanner.codebook, scanner._fastest_panels, keys, lists, scratch, tile
+            matching.match(queries.packed, visitors[start:stop], *given)

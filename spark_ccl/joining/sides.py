@@ -1,0 +1,76 @@
+"""What holds the queries and the searched rows, and the kind that holds them in this process."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from spark_ccl.joining.index import Index
+from spark_ccl.joining.matches import Matches
+from spark_ccl.joining.rows import Rows
+from spark_ccl.joining.search import Visits, Wanted, search
+
+T = TypeVar("T")
+_MOST_VISITS = 1 << 26
+"""Queries are taken in runs with this many visits, each of which needs 16 bytes."""
+
+
+class Side(Protocol):
+    """The rows of one table, wherever they are."""
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def dimensions(self) -> int: ...
+
+    def gather(self, task: Callable[[Rows], T]) -> list[T]:
+        """The task's reply for each part of the rows."""
+
+    def own_matches(
+        self, index: Index, wanted: Wanted, only: pa.Array | None, without: pa.Array | None
+    ) -> Matches:
+        """The matches of ``only`` these ids, or of all, among the rows ``without`` those."""
+
+
+@dataclass(frozen=True, eq=False)
+class LocalSide:
+    rows: Rows
+
+    @property
+    def count(self) -> int:
+        return len(self.rows)
+
+    @property
+    def dimensions(self) -> int:
+        return self.rows.points.dimensions
+
+    def gather(self, task: Callable[[Rows], T]) -> list[T]:
+        return [task(self.rows)]
+
+    def own_matches(
+        self, index: Index, wanted: Wanted, only: pa.Array | None, without: pa.Array | None
+    ) -> Matches:
+        queries, rows = self.rows.chosen(only, True), self.rows.chosen(without, False)
+        return Matches.of(queries.names, rows, *search_by_index(queries, rows, index, wanted))
+
+
+def search_by_index(
+    queries: Rows, rows: Rows, index: Index, wanted: Wanted
+) -> tuple[np.ndarray, np.ndarray]:
+    """As ``search``, with each query visiting the clusters of its candidate list."""
+    step = max(_MOST_VISITS // index.probes, 1)
+    if len(queries) <= step:
+        lists = index.lists(queries.points)
+        labels = lists[:, 0] if queries is rows else index.labels(rows.points)
+        return search(queries, Visits.of(lists), rows, labels, wanted)
+    labels, found = index.labels(rows.points), []
+    for start in range(0, len(queries), step):
+        some = Rows(queries.names.slice(start, step), queries.points[start : start + step])
+        found.append(search(some, Visits.of(index.lists(some.points)), rows, labels, wanted))
+    places, squared = map(np.concatenate, zip(*found, strict=True))
+    return places, squared

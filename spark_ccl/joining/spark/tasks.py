@@ -1,0 +1,171 @@
+"""What the executors run. Each step is a plain function of its input, so Spark may run it again.
+
+Rows cross a shuffle in *parcels*: many rows in one binary cell, which the JVM passes on unread.
+"""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from spark_ccl.joining.index import Index
+from spark_ccl.joining.matches import Matches
+from spark_ccl.joining.rows import Rows
+from spark_ccl.joining.search import Visits, Wanted, search
+from spark_ccl.joining.spark.regions import Regions
+from spark_ccl.shard.arrays import NARROWEST_FIRST, read_only
+
+Batches = Iterable[pa.RecordBatch]
+Read = Callable[[Batches], Iterator[Rows]]
+PARCELS = "address long, parcel binary"
+_PART_VALUES, _PART_ROWS = 1 << 23, 1 << 17
+_SLICING, _MERGING = 2, 3
+"""Seeds of the draws, which differ from those of the audit's samples."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    index: Index
+    regions: Regions
+    wanted: Wanted
+    mergers: int
+    """Among how many tasks the queries are divided, to merge their lists."""
+    only: pa.Array | None = None
+    without: pa.Array | None = None
+
+
+def ids_and_widths(read: Read, batches: Batches) -> Iterator[pa.RecordBatch]:
+    for rows in read(batches):
+        widths = pa.array(np.full(len(rows), rows.points.dimensions, np.int64))
+        yield pa.record_batch([rows.names["id"].combine_chunks(), widths], ["id", "width"])
+
+
+def reply(read: Read, task: Any, batches: Batches) -> Iterator[pa.RecordBatch]:
+    """``task`` is the broadcast of a function of rows."""
+    return (_parcel(0, task.value(rows)) for rows in _in_parts(read(batches)))
+
+
+def send(
+    read: Read, shared: Any, as_queries: bool, as_rows: bool, batches: Batches
+) -> Iterator[pa.RecordBatch]:
+    """Address each row to the tasks of its region, and each query to those that it visits."""
+    plan: Plan = shared.value
+    small = np.min_scalar_type(plan.index.k)
+    for part in map(_narrowed, _in_parts(read(batches))):
+        queries, labels = part.chosen(plan.only, True), None
+        if as_queries:
+            lists = plan.index.lists(queries.points).astype(small)
+            labels = lists[:, 0] if queries is part and plan.without is None else None
+            yield from _send_queries(queries, lists, plan.regions)
+        if as_rows:
+            rows = part.chosen(plan.without, False)
+            labels = plan.index.labels(rows.points).astype(small) if labels is None else labels
+            yield from _send_rows(rows, labels, plan.regions)
+
+
+def match(shared: Any, batches: Batches) -> Iterator[pa.RecordBatch]:
+    """Search each task's rows, and address each query's list to the task that merges it."""
+    plan: Plan = shared.value
+    for parcels in _opened(batches):
+        asking = [each for each in parcels if isinstance(each[1], Visits)]
+        held = [each for each in parcels if not isinstance(each[1], Visits)]
+        if not (asking and held):
+            continue
+        queries, rows = (Rows.joined([each[0] for each in side]) for side in (asking, held))
+        visits = Visits(*map(np.concatenate, zip(*(each[1] for each in asking), strict=True)))
+        labels = np.concatenate([each[1] for each in held])
+        del parcels[:], asking, held
+        places, squared = search(queries, visits, rows, labels, plan.wanted)
+        for address, some in _groups((queries.draws(_MERGING) * plan.mergers).astype(int)):
+            names = queries.names.take(some)
+            yield _parcel(address, Matches.of(names, rows, places[some], squared[some]))
+
+
+def merge(shared: Any, batches: Batches) -> Iterator[Matches]:
+    return (Matches.joined(parcels).merged(shared.value.wanted) for parcels in _opened(batches))
+
+
+def merge_for_driver(shared: Any, batches: Batches) -> Iterator[pa.RecordBatch]:
+    return (_parcel(0, matches) for matches in merge(shared, batches))
+
+
+def merge_as_rows(shared: Any, cosine: bool, batches: Batches) -> Iterator[pa.RecordBatch]:
+    for matches in merge(shared, batches):
+        yield from matches.as_table(cosine).to_batches(1 << 16)
+
+
+def _send_queries(queries: Rows, lists: np.ndarray, regions: Regions) -> Iterator[pa.RecordBatch]:
+    count, draws = len(regions.row_slices), queries.draws(_SLICING)
+    visited = regions.of_cluster.astype(np.min_scalar_type(count))[lists.ravel()]
+    for region, places in _groups(visited):
+        owners, tasks = places // lists.shape[1], regions.tasks(region)
+        for column, own in _groups((draws[owners] * tasks.shape[1]).astype(np.uint16)):
+            firsts = np.flatnonzero(np.diff(owners[own], prepend=-1))
+            counts = np.diff(firsts, append=len(own)).astype(lists.dtype)
+            visits = Visits(counts, lists.ravel()[places[own]])
+            content = queries.take(owners[own[firsts]]), visits
+            yield from (_parcel(task, content) for task in tasks[:, column])
+
+
+def _send_rows(rows: Rows, labels: np.ndarray, regions: Regions) -> Iterator[pa.RecordBatch]:
+    draws = rows.draws(_SLICING)
+    for region, members in _groups(regions.of_cluster[labels]):
+        tasks = regions.tasks(region)
+        for line, own in _groups((draws[members] * len(tasks)).astype(int)):
+            content = rows.take(members[own]), labels[members[own]]
+            yield from (_parcel(task, content) for task in tasks[line])
+
+
+def _groups(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each value that occurs, with its places."""
+    order, counts = np.argsort(values, kind="stable"), np.bincount(values)
+    ends = np.cumsum(counts)
+    for value in np.flatnonzero(counts).tolist():
+        yield value, order[ends[value] - counts[value] : ends[value]]
+
+
+def _in_parts(batches: Iterator[Rows]) -> Iterator[Rows]:
+    """The same rows, in parts that are large enough to make few parcels."""
+    held: list[Rows] = []
+    count = 0
+    for rows in batches:
+        held.append(rows)
+        count += len(rows)
+        if count >= min(_PART_ROWS, _PART_VALUES / max(rows.points.row_values, 1)):
+            yield Rows.joined(held)
+            held, count = [], 0
+    if held:
+        yield Rows.joined(held)
+
+
+def _narrowed(rows: Rows) -> Rows:
+    """The rows in the narrowest type that holds them exactly. Spark has no uint8 or float16."""
+    held = rows.points.rows
+    for kind in () if rows.points.sparse else NARROWEST_FIRST:
+        with np.errstate(all="ignore"):
+            fits = kind.itemsize < held.values.itemsize and all(
+                np.array_equal(values, narrow := values.astype(kind))
+                for values in (held.values[:8], held.values)
+            )
+        if fits:
+            points = replace(rows.points, rows=held._replace(values=read_only(narrow)))
+            return Rows(rows.names, points)
+    return rows
+
+
+def _parcel(address: int, content: object) -> pa.RecordBatch:
+    cells = [pa.array([address], pa.int64()), pa.array([pickle.dumps(content, 5)], pa.binary())]
+    return pa.record_batch(cells, ["address", "parcel"])
+
+
+def _opened(batches: Batches) -> Iterator[list[Any]]:
+    """The contents of the parcels for each address. They arrive sorted by it."""
+    cells = (pair for data in batches for pair in zip(*data.columns, strict=True))
+    for _, group in groupby(cells, key=lambda pair: pair[0].as_py()):
+        yield [pickle.loads(parcel.as_buffer()) for _, parcel in group]

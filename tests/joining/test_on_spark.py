@@ -1,0 +1,128 @@
+"""`knn_join` and `deduplicate` on DataFrames."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pyspark.sql import functions as F
+
+from spark_ccl import deduplicate, knn_join
+from spark_ccl.errors import InputError
+from spark_ccl.joining.index import Index
+from spark_ccl.joining.spark import regions
+from tests.engines import meddling
+from tests.joining import truth
+
+
+@pytest.fixture
+def frame(spark, tmp_path):
+    def of(points, name="in", **columns):
+        table = pa.table({"id": np.arange(len(points)), "features": points.tolist(), **columns})
+        pq.write_table(table, tmp_path / name)
+        return spark.read.parquet(str(tmp_path / name))
+
+    return of
+
+
+@pytest.fixture
+def small_tasks(monkeypatch):
+    monkeypatch.setattr(regions, "TASK_VALUES", 64 * 4000)
+
+
+def as_arrays(matches):
+    rows = matches.toPandas().sort_values(["id", "rank"])
+    shape = rows["id"].nunique(), -1
+    assert (rows["rank"].to_numpy().reshape(shape) == np.arange(rows["rank"].max()) + 1).all()
+    return rows["match"].to_numpy().reshape(shape), rows["distance"].to_numpy().reshape(shape)
+
+
+def test_regions_give_the_matches_of_one_process(frame, small_tasks):
+    points = truth.topics(6000)
+    rows, distances = as_arrays(knn_join(frame(points).repartition(2), n=5))
+    np.testing.assert_array_equal((rows, distances), knn_join(points, n=5))
+    assert (
+        rows[:300, :, None] == truth.nearest(points[:300], points, 6)[0][:, None]
+    ).sum() / 1500 > 0.93
+
+
+def test_a_huge_cluster_is_shared_among_tasks():
+    shares, sampled = np.array([0.97, 0.01, 0.01, 0.01]), np.array([[0, 1]] * 97 + [[2, 3]] * 3)
+    plan = regions.Regions.of(Index(np.eye(4), 2, shares, sampled), 10**6, 10**6, 512, 32)
+    most = regions.TASK_VALUES // 512
+    assert 970_000 / np.array(plan.tasks(plan.of_cluster[0]).shape).min() <= most
+    numbers = np.concatenate([plan.tasks(region).ravel() for region in range(4)])
+    assert numbers.tolist() == list(range(plan.task_count))
+
+
+def test_duplicates_by_text_ids_and_a_preference(frame):
+    points, score = truth.with_copies(600), np.random.default_rng(0).integers(5, size=600)
+    df = frame(points, **{"the.name": [f"{at:03}" for at in range(600)], "score": score})
+    result = deduplicate(df, 0.95, prefer="score", id_col="the.name")
+    assert result.columns == [*df.columns, "keep", "duplicate_of", "similarity"]
+    rows = result.drop("features").toPandas().sort_values("id")
+    keep, originals = rows["keep"].to_numpy(), rows["duplicate_of"].fillna("-1").astype(int)
+    np.testing.assert_array_equal(keep, truth.greedy(points, 0.95, score))
+    truth.assert_no_chains(points, 0.95, keep, originals.to_numpy(), rows["similarity"].to_numpy())
+
+
+@pytest.mark.slow
+def test_one_result_for_any_partitioning(frame, small_tasks):
+    points = truth.with_copies(6000)
+    df, expected = frame(points), deduplicate(points, 0.9).duplicate_of
+    for each in (df, df.orderBy(F.desc("id")).repartition(3)):
+        rows = deduplicate(each, 0.9).select("id", "duplicate_of").toPandas().sort_values("id")
+        np.testing.assert_array_equal(rows["duplicate_of"].fillna(-1), expected)
+
+
+@pytest.mark.slow
+def test_an_exact_join_of_two_tables_in_a_grid_of_tasks(frame, monkeypatch):
+    monkeypatch.setattr(regions, "TASK_VALUES", 64 * 200)
+    points = np.round(truth.topics(700) * 9)
+    matches = knn_join(frame(points[:300]), frame(points[300:], "among"), 4, recall=1)
+    np.testing.assert_allclose(as_arrays(matches), truth.nearest(points[:300], points[300:], 4))
+
+
+@pytest.mark.slow
+def test_few_rows_and_none(spark):
+    df = spark.createDataFrame([(1, [1.0, 0.0]), (2, [1.0, 2.0])], "id int, features array<float>")
+    matches, empty = knn_join(df, n=5), df.limit(0)
+    assert matches.dtypes[:2] == [("id", "int"), ("match", "int")]
+    assert sorted(map(tuple, matches.collect())) == [(1, 2, 1, 2.0), (2, 1, 1, 2.0)]
+    assert knn_join(df, empty).count() == knn_join(empty, df).count() == 0
+    assert deduplicate(empty).count() == 0
+    assert [row.keep for row in deduplicate(df).collect()] == [True, True]
+
+
+@pytest.mark.parametrize(
+    ("second", "message"),
+    [
+        ((1, [2.0]), "'id' has the id 1 in 2 rows"),
+        pytest.param((None, [2.0]), "'id' has a null", marks=pytest.mark.slow),
+        pytest.param((2, None), "null in column 'features'", marks=pytest.mark.slow),
+        pytest.param((2, [0.0]), "zero vector in column 'features'", marks=pytest.mark.slow),
+        pytest.param((2, [1.0, 2.0]), "differ in length", marks=pytest.mark.slow),
+    ],
+)
+def test_bad_rows_stop_the_call(spark, second, message):
+    df = spark.createDataFrame([(1, [1.0]), second], "id long, features array<double>")
+    with pytest.raises(InputError, match=message):
+        deduplicate(df)
+
+
+@pytest.mark.slow
+def test_a_killed_executor_changes_nothing(request, spark_kind, tmp_path):
+    if spark_kind != "local-cluster":
+        pytest.skip("needs --spark local-cluster")
+    request.getfixturevalue("small_tasks")
+    points, marker = truth.topics(6000), tmp_path / "killed"
+
+    @F.udf("boolean")
+    def deadly(id):
+        # By now both shuffles are on the executors' disks, and one's share of them is lost.
+        if id == 3000:
+            meddling.kill_own_executor(marker)
+        return True
+
+    matches = knn_join(request.getfixturevalue("frame")(points).repartition(4), n=5)
+    np.testing.assert_array_equal(as_arrays(matches.where(deadly("id"))), knn_join(points, n=5))
+    assert marker.exists()
