@@ -12,12 +12,14 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from spark_ccl.engines.local import LocalEngine
 from spark_ccl.fitting.fit import fit
 from spark_ccl.fitting.results import Progress, Step
 from spark_ccl.joining.index import Index
-from spark_ccl.joining.matches import places_in_runs
+from spark_ccl.joining.matches import Matches, places_in_runs
 from spark_ccl.joining.rows import Rows
 from spark_ccl.joining.search import Wanted, search_all
 from spark_ccl.joining.sides import Side
@@ -30,6 +32,7 @@ _ROWS_PER_CENTER, _ROUNDS = 48, 6
 _SAMPLED_VALUES, _DENSE_VALUES = 1 << 27, 1 << 25
 """The most values in the sample that is clustered, and in the centers or the stand-ins."""
 _FEWEST_AUDITED, _MOST_AUDITED, _STAND_INS = 1000, 4000, 4000
+_AUDITED_PER_QUERY, _TABLE_VALUES = 20, 1 << 22
 _MISSES_WANTED, _FEWEST_MISSES = 50, 3
 """How many of the audit's matches the recall should allow to be missed, and must allow. With fewer,
 missing none would prove nothing.
@@ -50,7 +53,11 @@ def _audited(queries: Side, rows: Side, wanted: Wanted, recall: float, progress:
     progress(Step("clustering", 0, None))
     k = min(int(2 * math.sqrt(rows.count)), max(_DENSE_VALUES // rows.dimensions, 1))
     size = min(_ROWS_PER_CENTER * k, max(_SAMPLED_VALUES // rows.dimensions, 8 * k), rows.count / 2)
-    sample = _sample(rows, size, seed=0)
+    audited = min(max(_MISSES_WANTED / (1 - recall) / wanted.n, _FEWEST_AUDITED), _MOST_AUDITED)
+    if queries is rows:
+        sample, asked = _samples(rows, {0: size, 1: audited})
+    else:
+        sample, asked = _samples(rows, {0: size}) + _samples(queries, {1: audited})
     index = Index(_centers(sample, k, wanted.limit if wanted.earliest else 0.0))
     if index.k == 1:
         return Index()
@@ -58,12 +65,8 @@ def _audited(queries: Side, rows: Side, wanted: Wanted, recall: float, progress:
 
     progress(Step("auditing", 0, None))
     nearest = replace(wanted, n=1, earliest=False) if wanted.earliest else wanted
-    size = min(max(_MISSES_WANTED / (1 - recall) / wanted.n, _FEWEST_AUDITED), _MOST_AUDITED)
-    asked = _sample(queries, size, seed=1)
-    replies = rows.gather(partial(_true_matches, asked, nearest, index))
-    squared, clusters = map(np.hstack, zip(*replies, strict=True))
-    best = np.lexsort((clusters, squared))[:, : nearest.n]
-    real = _places(index, asked.points, np.take_along_axis(clusters, best, 1))
+    mutual = wanted.same and not wanted.earliest
+    real = _true_places(index, asked, rows, nearest, mutual)
     trials, pairs = [real], int((real >= 0).sum())
     if wanted.earliest:
         # Every cluster has the same say, or a mass of copies would hide what other rows need.
@@ -84,14 +87,19 @@ def _audited(queries: Side, rows: Side, wanted: Wanted, recall: float, progress:
         index.lists(asked.points, probes),
         float(((real >= 0) & (real < probes)).sum() / pairs) if pairs else None,
         pairs,
+        mutual,
     )
 
 
-def _sample(side: Side, size: float, seed: int) -> Rows:
-    """About so many rows, in a random order that no partitioning changes."""
-    parts = side.gather(partial(Rows.sample, fraction=size / side.count, seed=seed))
-    rows = Rows.joined(parts).in_order()
-    return rows.take(np.argsort(rows.draws(seed), kind="stable"))
+def _samples(side: Side, sizes: dict[int, float]) -> list[Rows]:
+    """For each seed, about so many rows, in a random order that no partitioning changes."""
+    fractions = {seed: size / side.count for seed, size in sizes.items()}
+    replies = side.gather(lambda rows: [rows.sample(fractions[seed], seed) for seed in fractions])
+    samples = (Rows.joined(parts).in_order() for parts in zip(*replies, strict=True))
+    return [
+        rows.take(np.argsort(rows.draws(seed), kind="stable"))
+        for seed, rows in zip(sizes, samples, strict=True)
+    ]
 
 
 def _centers(sample: Rows, k: int, limit: float) -> np.ndarray:
@@ -107,27 +115,45 @@ def _centers(sample: Rows, k: int, limit: float) -> np.ndarray:
         return fit(engine, settings, measure=False).centers
 
 
-def _true_matches(
-    queries: Rows, wanted: Wanted, index: Index, rows: Rows
-) -> tuple[np.ndarray, np.ndarray]:
-    """The squared distances and the clusters of the matches among these rows; -1 for none."""
-    places, squared = search_all(queries, rows, wanted)
-    clusters = np.full(places.shape, -1, np.int32)
-    matched, back = np.unique(places[places >= 0], return_inverse=True)
-    clusters[places >= 0] = index.labels(rows.points.take(matched))[back]
-    return squared, clusters
+def _true_places(index: Index, asked: Rows, rows: Side, wanted: Wanted, mutual: bool) -> np.ndarray:
+    """For each query's true matches: how many probes would miss it. An empty place holds -1."""
+    matches = Matches.joined(rows.gather(partial(_true_matches, asked, wanted))).merged(wanted)
+    ranks, stride = places_in_runs(matches.counts), -(-wanted.n // _AUDITED_PER_QUERY)
+    owners = _numbers(matches.queries["id"], asked)[matches.owners]
+    used = np.flatnonzero((ranks + owners) % stride == 0)
+    places = np.full((len(asked), _AUDITED_PER_QUERY), -1)
+    if len(used):
+        ids, owners = matches.found["id"].take(used).combine_chunks(), owners[used]
+        matched = Rows.joined(rows.gather(partial(Rows.chosen, ids=ids, wanted=True)))
+        others = _numbers(ids, matched)
+        found = _places(index, asked.points, owners, index.labels(matched.points)[others])
+        if mutual:
+            back = _places(index, matched.points, others, index.labels(asked.points)[owners])
+            found = np.minimum(found, back)
+        places[owners, ranks[used] // stride] = found
+    return places
 
 
-def _places(index: Index, queries: Points, clusters: np.ndarray) -> np.ndarray:
-    """The place of each of a query's ``clusters`` among all, from 0 for the nearest. -1 stays."""
-    table = index.scanner(queries).table(queries)
-    # Rounding may have put another center ahead of a query's own, which its list always has first.
-    table[np.arange(len(queries)), index.labels(queries)] = -1
-    places = [
-        np.sort(row).searchsorted(row[own], "right") - 1
-        for row, own in zip(table, clusters, strict=True)
-    ]
-    return np.where(clusters < 0, -1, places)
+def _true_matches(queries: Rows, wanted: Wanted, rows: Rows) -> Matches:
+    return Matches.of(queries.names, rows, *search_all(queries, rows, wanted))
+
+
+def _numbers(ids: pa.Array | pa.ChunkedArray, rows: Rows) -> np.ndarray:
+    return pc.index_in(ids, rows.names["id"].combine_chunks()).to_numpy()
+
+
+def _places(index: Index, points: Points, which: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+    """The place of clusters[r] in the candidate list of point which[r], if that held them all."""
+    scanner, labels = index.scanner(points), index.labels(points)
+    places, step = np.empty(len(which), np.int64), max(_TABLE_VALUES // index.k, 1)
+    for start in range(0, len(which), step):
+        part = slice(start, start + step)
+        distinct, back = np.unique(which[part], return_inverse=True)
+        table = scanner.table(points.take(distinct))
+        # Rounding may put another center ahead of a point's own, which its list always has first.
+        table[np.arange(len(distinct)), labels[distinct]] = -1
+        places[part] = (table[back] <= table[back, clusters[part], None]).sum(axis=1) - 1
+    return places
 
 
 def _stand_ins(index: Index, points: Points, limit: float) -> np.ndarray:
@@ -145,7 +171,7 @@ def _stand_ins(index: Index, points: Points, limit: float) -> np.ndarray:
         steps -= starts * (steps * starts).sum(axis=1, keepdims=True)
         starts, reach = starts * (1 - reach**2 / 2), reach * np.sqrt(np.abs(1 - reach**2 / 4))
     ends = starts + steps * reach / np.linalg.norm(steps, axis=1, keepdims=True).clip(1e-300)
-    return _places(index, points.take(own), index.labels(as_points(ends))[:, None])
+    return _places(index, points, own, index.labels(as_points(ends)))[:, None]
 
 
 def _probes_for(places: np.ndarray, recall: float) -> int:

@@ -28,6 +28,8 @@ class Index:
     """The fraction of the audit's true matches that are found. None if it had none."""
     audited: int = 0
     """How many true matches the audit had."""
+    mutual: bool = False
+    """Whether that recall counts on mutual visits: see ``search``."""
 
     @property
     def k(self) -> int:

@@ -58,6 +58,10 @@ class Matches(NamedTuple):
             np.minimum.at(bars, numbers[full], squared[self.starts[1:][full] - 1])
             near = np.flatnonzero(squared <= bars[owners])
             owners, found, keys = owners[near], found.take(near), [("squared", "ascending"), *keys]
+            # After mutual visits, a match can be in two lists.
+            matched = found["id"].combine_chunks().dictionary_encode().indices.to_numpy()
+            _, once = np.unique(owners.astype(np.int64) << 32 | matched, return_index=True)
+            owners, found = owners[once], found.take(once)
         owned = found.append_column("owner", pa.array(owners))
         order = pc.sort_indices(owned, [("owner", "ascending"), *keys]).to_numpy()
         counts = np.bincount(owners, minlength=count)

@@ -1,12 +1,16 @@
-"""The best matches of some queries, among the members of the clusters that each visits."""
+"""The best matches of some queries, among the members of the clusters that each visits.
+
+When a table is joined with itself, a visit is *mutual*: the members take matches from their
+visitors too. A pair is then found if either row visits the other, which takes far fewer visits.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -46,21 +50,33 @@ class Visits(NamedTuple):
     counts: np.ndarray
     clusters: np.ndarray
     """The queries' lists, end to end."""
+    first: int = 0
+    """The first of the consecutive queries that these lists belong to."""
 
     @classmethod
-    def of(cls, lists: np.ndarray) -> Visits:
-        return cls(np.full(len(lists), lists.shape[1]), lists.reshape(-1))
+    def of(cls, lists: np.ndarray, first: int = 0) -> Visits:
+        return cls(np.full(len(lists), lists.shape[1]), lists.reshape(-1), first)
 
 
 class _Cell(NamedTuple):
     keys: np.ndarray
     visitors: np.ndarray
+    hosts: np.ndarray
+    """The members as queries, if they take matches from these visitors. If not, it is empty."""
 
 
 def search(
-    queries: Rows, visits: Visits, rows: Rows, labels: np.ndarray, wanted: Wanted
+    queries: Rows,
+    visits: Iterable[Visits],
+    rows: Rows,
+    labels: np.ndarray,
+    wanted: Wanted,
+    mutual: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Places in ``rows`` and squared distances, each (queries, n). An empty place holds -1."""
+    """Places in ``rows`` and squared distances, each (queries, n). An empty place holds -1.
+
+    For ``mutual`` visits, ``queries`` and ``rows`` must be the same.
+    """
     order = order_of(rows.names)  # A row's key is its place in this order.
     shape = len(queries), wanted.n
     lists = MatchLists(
@@ -73,14 +89,19 @@ def search(
     if len(queries) and len(rows):
         points, d = queries.points, rows.points.dimensions
         size = min(_CELL_ROWS, max(_CELL_VALUES // d, 1))
-        cells = _cells(visits, labels[order].astype(np.int32), size, lists)
+        cells = chain.from_iterable(
+            _cells(some, labels.astype(np.int32), order, size, lists, mutual) for some in visits
+        )
         prepare = partial(_prepared, rows.points, order, points)
         while wave := list(islice(cells, max(_WAVE_VALUES // (size * max(d, 128)), 1))):
             scanners = threads.each(prepare, wave)
             pairs = sum(len(cell.keys) * len(cell.visitors) for cell in wave)
             each = pairs / len(queries) * (points.row_values + 10) * threads.PER_PRODUCT / 4
-            # Threads divide the queries, so that no two write to one list.
-            threads.divided(partial(_visit, points, wave, scanners, lists), len(queries), each)
+            # Threads divide the queries, so that no two write to one list. What they find for the
+            # hosts is kept apart until all have finished.
+            visit = partial(_visit, points, wave, scanners, lists)
+            for cell, hosts in chain(*threads.divided(visit, len(queries), each)):
+                matching.take_in(lists, cell.hosts, hosts)
     places = np.append(order, -1)[np.minimum(lists.keys, len(rows))]
     lists.squared[places < 0] = np.inf
     return places, lists.squared
@@ -89,7 +110,7 @@ def search(
 def search_all(queries: Rows, rows: Rows, wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:
     """The same by brute force."""
     visits = Visits.of(np.zeros((len(queries), 1), np.int32))
-    return search(queries, visits, rows, np.zeros(len(rows), np.int32), wanted)
+    return search(queries, [visits], rows, np.zeros(len(rows), np.int32), wanted)
 
 
 def _own_keys(queries: Rows, rows: Rows, order: np.ndarray, wanted: Wanted) -> np.ndarray:
@@ -108,31 +129,44 @@ def _own_keys(queries: Rows, rows: Rows, order: np.ndarray, wanted: Wanted) -> n
     return own
 
 
-def _cells(visits: Visits, labels: np.ndarray, size: int, lists: MatchLists) -> Iterator[_Cell]:
+def _cells(
+    visits: Visits,
+    labels: np.ndarray,
+    order: np.ndarray,
+    size: int,
+    lists: MatchLists,
+    mutual: bool,
+) -> Iterator[_Cell]:
     """Every cell with its visitors, rising.
 
     All queries first visit their nearest cluster, whose matches rule out most rows of the others.
     """
     k = int(max(labels.max(), visits.clusters.max())) + 1
-    keys, starts = by_cluster(np.arange(len(labels), dtype=np.int32), labels[:, None], k)
-    turns = visits.clusters.astype(np.int32) + np.int32(k)
-    turns[np.cumsum(visits.counts, dtype=np.int64) - visits.counts] -= k
+    keys, starts = by_cluster(np.arange(len(labels), dtype=np.int32), labels[order, None], k)
+    asking = np.arange(visits.first, visits.first + len(visits.counts), dtype=np.int32)
+    owners, turns = np.repeat(asking, visits.counts), visits.clusters.astype(np.int32) + np.int32(k)
+    nearest = np.cumsum(visits.counts, dtype=np.int64) - visits.counts
+    # The first turn's visits are not mutual, so it is only for members, who all visit each other.
+    turns[nearest[labels[asking] == visits.clusters[nearest]] if mutual else nearest] -= k
     ordered, firsts = by_cluster(np.arange(len(turns), dtype=np.int32), turns[:, None], 2 * k)
-    owners = np.repeat(np.arange(len(visits.counts), dtype=np.int32), visits.counts)
     for turn in np.flatnonzero(np.diff(firsts)).tolist():
         members = keys[starts[turn % k] : starts[turn % k + 1]]
-        visitors = owners.take(ordered[firsts[turn] : firsts[turn + 1]])
+        everyone = still_open = owners.take(ordered[firsts[turn] : firsts[turn + 1]])
         for start in range(0, len(members), size):
+            own = members[start : start + size]
+            if mutual and turn >= k and lists.squared[order[own], -1].any():
+                yield _Cell(own, everyone, order[own])
+                continue
             if start:
                 # In a huge cluster of copies, the first cell gives nearly all visitors their lists.
-                closed = lists.keys[visitors, -1] < members[start]
+                closed = lists.keys[still_open, -1] < own[0]
                 if lists.earliest:
-                    closed |= lists.own[visitors] <= members[start]
+                    closed |= lists.own[still_open] <= own[0]
                 else:
-                    closed &= lists.squared[visitors, -1] == 0
-                visitors = visitors[~closed]
-            if len(visitors):
-                yield _Cell(members[start : start + size], visitors)
+                    closed &= lists.squared[still_open, -1] == 0
+                still_open = still_open[~closed]
+            if len(still_open):
+                yield _Cell(own, still_open, order[:0])
 
 
 def _prepared(rows: Points, order: np.ndarray, queries: Points, cell: _Cell) -> Scanner:
@@ -149,11 +183,18 @@ def _prepared(rows: Points, order: np.ndarray, queries: Points, cell: _Cell) -> 
 
 def _visit(
     queries: Points, wave: list[_Cell], scanners: list[Scanner], lists: MatchLists, part: slice
-) -> None:
-    scratch = max(scanners, key=lambda scanner: scanner.k).new_scratch()
-    tile, ends = np.empty(len(scratch.squares), np.int32), np.array([part.start, part.stop], "i4")
-    for (keys, visitors), scanner in zip(wave, scanners, strict=True):
-        start, stop = visitors.searchsorted(ends)
-        if start < stop:
-            given = scanner.codebook, scanner._fastest_panels, keys, lists, scratch, tile
-            matching.match(queries.packed, visitors[start:stop], *given)
+) -> list[tuple[_Cell, MatchLists]]:
+    """Let this part of the queries visit the cells. Returns what each cell's hosts have found."""
+    scratch, found = max(scanners, key=lambda scanner: scanner.k).new_scratch(), []
+    spare = np.empty(len(scratch.squares), np.int32), np.empty_like(scratch.values)
+    ends, n = np.array([part.start, part.stop], np.int32), lists.keys.shape[1]
+    for cell, scanner in zip(wave, scanners, strict=True):
+        visitors = cell.visitors[slice(*cell.visitors.searchsorted(ends))]
+        if len(visitors):
+            # A host wants only what would enter its own list.
+            worst = lists.squared[cell.hosts, -1:].repeat(n, axis=1)
+            hosts = lists._replace(keys=np.full(worst.shape, NO_MATCH, np.int32), squared=worst)
+            given = scanner.codebook, scanner._fastest_panels, cell.keys, lists, hosts, scratch
+            matching.match(queries.packed, visitors, *given, *spare)
+            found += [(cell, hosts)] * (len(worst) > 0)
+    return found

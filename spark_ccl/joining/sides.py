@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
@@ -64,13 +64,13 @@ def search_by_index(
 ) -> tuple[np.ndarray, np.ndarray]:
     """As ``search``, with each query visiting the clusters of its candidate list."""
     step = max(_MOST_VISITS // index.probes, 1)
-    if len(queries) <= step:
-        lists = index.lists(queries.points)
-        labels = lists[:, 0] if queries is rows else index.labels(rows.points)
-        return search(queries, Visits.of(lists), rows, labels, wanted)
-    labels, found = index.labels(rows.points), []
-    for start in range(0, len(queries), step):
-        some = Rows(queries.names.slice(start, step), queries.points[start : start + step])
-        found.append(search(some, Visits.of(index.lists(some.points)), rows, labels, wanted))
-    places, squared = map(np.concatenate, zip(*found, strict=True))
-    return places, squared
+    visits: Iterator[Visits] = (
+        Visits.of(index.lists(queries.points[first : first + step]), first)
+        for first in range(0, len(queries), step)
+    )
+    if queries is rows and len(rows) <= step:
+        lists = index.lists(rows.points)
+        visits, labels = iter([Visits.of(lists)]), lists[:, 0]
+    else:
+        labels = index.labels(rows.points)
+    return search(queries, visits, rows, labels, wanted, index.mutual)

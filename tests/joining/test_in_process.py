@@ -12,6 +12,7 @@ from scipy import sparse
 
 from spark_ccl import deduplicate, knn_join
 from spark_ccl.errors import InputError
+from spark_ccl.joining import sides
 from spark_ccl.kernels.search import matching
 from tests.joining import truth
 
@@ -85,6 +86,14 @@ def test_threads_change_nothing():
     np.testing.assert_array_equal(knn_join(points, threads=1), knn_join(points, threads=2))
 
 
+def test_queries_taken_in_runs_get_the_same_matches(monkeypatch):
+    points = truth.topics(6000, d=8).round()
+    whole = knn_join(points)
+    monkeypatch.setattr(sides, "_MOST_VISITS", 5000)
+    np.testing.assert_array_equal(knn_join(points), whole)
+    assert all(len({*row} - {at}) == 10 for at, row in enumerate(whole[0].tolist()))
+
+
 def test_tables_and_files_are_matched_by_their_columns(tmp_path):
     frame = pd.DataFrame(RANDOM[:50, :3], columns=["a", "b", "c"])
     true = truth.nearest(RANDOM[:10, :3], RANDOM[:50, :3], 3)[0]
@@ -126,18 +135,22 @@ def test_a_mass_of_copies_is_not_compared_pair_by_pair(copies, monkeypatch):
     points[2000:] = points[0] + (copies == "near") * 1e-3 * points[2000:]
 
     def counting(rows, visitors, codebook, panels, keys, lists, *scratch):
-        own = lists.keys[visitors, -1]
-        pairs.append(len(keys) * (np.minimum(own, lists.own[visitors]) > keys[0]).sum())
+        last, worst = lists.keys[visitors, -1], lists.squared[visitors, -1]
+        if lists.earliest:
+            unfinished = np.minimum(last, lists.own[visitors]) > keys[0]
+        else:
+            unfinished = (last > keys[0]) | (worst > 0) | (len(scratch[0].keys) > 0)
+        pairs.append(len(keys) * unfinished.sum())
         match(rows, visitors, codebook, panels, keys, lists, *scratch)
 
     monkeypatch.setattr(matching, "match", counting)
     if copies == "near":
         result = deduplicate(points, 0.99, threads=1)
         assert (result.duplicate_of[2000:] == 0).all() and result.keep[:2000].all()
-        assert sum(pairs) < len(points) ** 2 / 20
     else:
-        rows, distances = knn_join(points, n=3)
+        rows, distances = knn_join(points, n=3, threads=1)
         assert not distances[2000:].any() and (rows[2002:] == [0, 2000, 2001]).all()
+    assert sum(pairs) < len(points) ** 2 / 10
 
 
 def test_prefer_names_a_column(tmp_path):

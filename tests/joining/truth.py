@@ -25,10 +25,10 @@ def unit(points):
 def nearest(points, among, n, cosine=False):
     """Rows and distances. With ``among`` None, no row matches itself."""
     rows = np.asarray(points if among is None else among, float)
-    found = []
+    found, units = [], unit(rows) if cosine else None
     for at, point in enumerate(np.asarray(points, float)):
         if cosine:
-            distances = 1 - unit(rows) @ (point / np.linalg.norm(point))
+            distances = 1 - units @ (point / np.linalg.norm(point))
         else:
             distances = np.sqrt(((rows - point) ** 2).sum(axis=1))
         if among is None:

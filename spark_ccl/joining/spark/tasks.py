@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from spark_ccl.joining.index import Index
 from spark_ccl.joining.matches import Matches
@@ -78,10 +79,14 @@ def match(shared: Any, batches: Batches) -> Iterator[pa.RecordBatch]:
         if not (asking and held):
             continue
         queries, rows = (Rows.joined([each[0] for each in side]) for side in (asking, held))
-        visits = Visits(*map(np.concatenate, zip(*(each[1] for each in asking), strict=True)))
-        labels = np.concatenate([each[1] for each in held])
+        counts, clusters, _ = zip(*(each[1] for each in asking), strict=True)
+        visits = Visits(np.concatenate(counts), np.concatenate(clusters))
+        labels = np.concatenate([each[1] for each in held]).astype(np.int32)
         del parcels[:], asking, held
-        places, squared = search(queries, visits, rows, labels, plan.wanted)
+        if plan.index.mutual:
+            queries, labels = _united(queries, rows, labels, plan.index.k)
+            rows = queries
+        places, squared = search(queries, [visits], rows, labels, plan.wanted, plan.index.mutual)
         for address, some in _groups((queries.draws(_MERGING) * plan.mergers).astype(int)):
             names = queries.names.take(some)
             yield _parcel(address, Matches.of(names, rows, places[some], squared[some]))
@@ -98,6 +103,18 @@ def merge_for_driver(shared: Any, batches: Batches) -> Iterator[pa.RecordBatch]:
 def merge_as_rows(shared: Any, cosine: bool, batches: Batches) -> Iterator[pa.RecordBatch]:
     for matches in merge(shared, batches):
         yield from matches.as_table(cosine).to_batches(1 << 16)
+
+
+def _united(queries: Rows, rows: Rows, labels: np.ndarray, k: int) -> tuple[Rows, np.ndarray]:
+    """The queries and then the other rows, as one table with labels.
+
+    A query that is none of the rows gets the label k, which nobody visits.
+    """
+    places = pc.index_in(queries.names["id"], rows.names["id"].combine_chunks())
+    places = places.fill_null(len(rows)).to_numpy()
+    others = np.setdiff1d(np.arange(len(rows)), places)
+    united = Rows.joined([queries, rows.take(others)])
+    return united, np.append(labels, k)[np.concatenate([places, others])]
 
 
 def _send_queries(queries: Rows, lists: np.ndarray, regions: Regions) -> Iterator[pa.RecordBatch]:

@@ -12,8 +12,9 @@ import numpy as np
 
 from spark_ccl.kernels.arithmetic import simd, top_k
 from spark_ccl.kernels.arithmetic.rows import score, score_error, squared_distance, terms
+from spark_ccl.kernels.arithmetic.simd import LANES
 from spark_ccl.kernels.compiler.decorators import index, inline, kernel, kernel_with_dot_products
-from spark_ccl.kernels.layout import Codebook, KernelRows, Panels, Scratch
+from spark_ccl.kernels.layout import INFINITY, UP, Codebook, KernelRows, Panels, Scratch
 from spark_ccl.kernels.search.full_scan import _int16_error, padded
 
 NO_MATCH = 2**31 - 1
@@ -52,8 +53,14 @@ def _is_closed(lists: MatchLists, i: int, key: int) -> bool:
 @inline
 def _offer(lists: MatchLists, i: int, key: int, value: float) -> None:
     keys, squared = lists.keys[i], lists.squared[i]
+    if value > (lists.limit if lists.earliest else squared[-1]):
+        return
+    # Two rows that visit each other's clusters meet twice.
+    for held in keys:
+        if held == key:
+            return
     at = len(keys)
-    while at and value <= lists.limit:
+    while at:
         tied = lists.earliest or value == squared[at - 1]
         if not (key < keys[at - 1] if tied else value < squared[at - 1]):
             break
@@ -65,30 +72,26 @@ def _offer(lists: MatchLists, i: int, key: int, value: float) -> None:
 
 
 @inline
-def _nominate(
-    rows: KernelRows,
-    i: int,
-    t: int,
-    scale: float,
-    panels: Panels,
-    slots: int,
-    lists: MatchLists,
-    scratch: Scratch,
-) -> int:
-    """Put in ``scratch.slots`` the rows that may enter query i's list, and count them."""
-    scores, square, n = scratch.scores[t], scratch.squares[t], lists.keys.shape[1]
+def _margins(rows: KernelRows, i: int, square: float, panels: Panels) -> tuple[float, float]:
+    """(slope, doubt): a squared distance D is estimated as at most D * slope + doubt."""
     fixed, relative = score_error(terms(rows, i), square)
     if len(panels.steps):
         more = _int16_error(terms(rows, i), square, panels.reach[0])
         fixed, relative = fixed + more[0], relative + more[1]
-    slope, doubt = 1.0 + 3.0 * relative if relative < 0.1 else 1e30, 3.0 * fixed
-    worst = lists.limit if lists.earliest else lists.squared[i, n - 1]
-    bar = worst * scale * scale * slope + doubt - square
+    return 1.0 + 3.0 * relative if relative < 0.1 else 1e30, 3.0 * fixed
+
+
+@inline
+def _nominate(
+    scratch: Scratch, t: int, slots: int, worst: float, best: int, margins: tuple[float, float]
+) -> int:
+    """Put in ``scratch.slots`` the rows that may be within ``worst`` and among the ``best``."""
+    scores, square, (slope, doubt) = scratch.scores[t], scratch.squares[t], margins
+    bar = worst * slope + doubt - square
     count = top_k.nominate(scores, slots, bar, scratch.slots)
-    if count > n + 4 and not lists.earliest:
-        # Only the cell's own n nearest can enter. One more is taken, which may be the query itself.
-        nearest = top_k.threshold(scores, slots, n + 1, scratch.values)
-        bar = min(bar, max(nearest + square, 0.0) * slope + doubt - square)
+    if count > best + 3:
+        last = top_k.threshold(scores, slots, best, scratch.values)
+        bar = min(bar, max(last + square, 0.0) * slope + doubt - square)
         count = top_k.nominate(scores, slots, bar, scratch.slots)
     return count
 
@@ -101,34 +104,62 @@ def match(
     panels: Panels,
     keys: np.ndarray,
     lists: MatchLists,
+    hosts: MatchLists,
     scratch: Scratch,
     tile: np.ndarray,
+    bars: np.ndarray,
 ) -> None:
     """Offer a cell's rows, whose ``keys`` rise, to the queries ``visitors``.
 
-    ``tile`` is int32 working memory, as long as the scratch is high.
+    ``hosts`` is empty, or has a list for each of the cell's rows, to which the visitors are offered
+    in turn. ``tile`` (int32, the scratch's height) and ``bars`` (float32, slots) are scratch too.
     """
     slots, n, at = padded(len(keys)), lists.keys.shape[1], 0
+    mutual, units = len(hosts.keys) > 0, codebook.scale**2
+    for j in range(slots):
+        bars[j] = hosts.squared[j, n - 1] * units * UP if j < len(hosts.keys) else -INFINITY
     while at < len(visitors):
         held = 0
         while at < len(visitors) and held < len(tile):
             coming = index(visitors[min(at + _AHEAD, len(visitors) - 1)])
             simd.prefetch(lists.squared, coming * n + n - 1)
+            simd.prefetch(lists.keys, coming * n + n - 1)
+            simd.prefetch(lists.own, coming)
             tile[held] = visitors[at]
-            held += not _is_closed(lists, index(visitors[at]), index(keys[0]))
+            held += mutual or not _is_closed(lists, index(visitors[at]), index(keys[0]))
             at += 1
         score(rows, tile[:held], codebook, panels, slots, scratch)
         for t in range(held):
-            i = index(tile[t])
-            for nominee in range(
-                _nominate(rows, i, t, codebook.scale, panels, slots, lists, scratch)
-            ):
+            i, square = index(tile[t]), scratch.squares[t]
+            margins, own = _margins(rows, i, square, panels), index(lists.own[i])
+            # One more than n is taken, since one may be the query itself.
+            worst, best = (lists.limit, slots) if lists.earliest else (lists.squared[i, -1], n + 1)
+            for nominee in range(_nominate(scratch, t, slots, worst * units, best, margins)):
                 j = index(scratch.slots[nominee])
                 key = index(keys[j])
                 if _is_closed(lists, i, key):
                     break
-                if key != lists.own[i]:
+                if key != own:
                     _offer(lists, i, key, squared_distance(rows, i, codebook, j))
+            slope, rest = simd.splat(margins[0]), simd.splat(margins[1] - square)
+            for slot in range(0, slots * mutual, LANES):
+                bar = simd.multiply_add(simd.load(bars, slot), slope, rest)
+                near = simd.at_most(simd.load(scratch.scores[t], slot), bar)
+                while near:
+                    j = slot + simd.first_bit(near)
+                    near &= near - 1
+                    _offer(hosts, j, own, squared_distance(rows, i, codebook, j))
+                    bars[j] = hosts.squared[j, n - 1] * units * UP
+
+
+@kernel
+def take_in(lists: MatchLists, queries: np.ndarray, hosts: MatchLists) -> None:
+    """Offer the matches in list j of ``hosts`` to the query queries[j]."""
+    for j in range(len(queries)):
+        for at in range(hosts.keys.shape[1]):
+            if hosts.keys[j, at] == NO_MATCH:
+                break
+            _offer(lists, index(queries[j]), index(hosts.keys[j, at]), hosts.squared[j, at])
 
 
 @kernel
