@@ -142,12 +142,12 @@ class OnSpark:
 
     def doubling(self, case: Case, join: Callable[[Case, Any], Any]) -> Results:
         """Twice the rows take about four times as long."""
-        count = 1000
+        count = 250
         while count <= len(case.points):
             part = Case(case.points[:: len(case.points) // count][:count])
             part.bars  # noqa: B018
             yield (result := self.measured(part, lambda df, part=part: join(part, df)))
-            if count > 1000 and 3 * result["seconds"] > self.seconds:
+            if count > 250 and 3 * result["seconds"] > self.seconds:
                 return
             count *= 2
 

@@ -115,6 +115,7 @@ def test_a_killed_executor_changes_nothing(request, spark_kind, tmp_path):
         pytest.skip("needs --spark local-cluster")
     request.getfixturevalue("small_tasks")
     points, marker = truth.topics(6000), tmp_path / "killed"
+    df = request.getfixturevalue("frame")(points).repartition(4)
 
     @F.udf("boolean")
     def deadly(id):
@@ -123,6 +124,6 @@ def test_a_killed_executor_changes_nothing(request, spark_kind, tmp_path):
             meddling.kill_own_executor(marker)
         return True
 
-    matches = knn_join(request.getfixturevalue("frame")(points).repartition(4), n=5)
+    matches = knn_join(df, n=5)
     np.testing.assert_array_equal(as_arrays(matches.where(deadly("id"))), knn_join(points, n=5))
     assert marker.exists()

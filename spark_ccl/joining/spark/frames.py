@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -49,7 +49,7 @@ class Columns:
         columns += [_column(df, self.prefer, "prefer")[0]] if self.prefer else []
         chosen = df.select(*(column.alias(f"c{at}") for at, column in enumerate(columns)))
         id_type = "string" if isinstance(kind, T.StringType) else "long"
-        return SparkSide.checked(chosen, self._read, self.id, id_type)
+        return replace(SparkSide.checked(chosen, self._read, self.id, id_type), sort_by="c0")
 
     def _read(self, batches: Batches) -> Iterator[Rows]:
         for data in filter(len, batches):

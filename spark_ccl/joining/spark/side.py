@@ -39,6 +39,8 @@ class SparkSide:
     """Spark's name for it: long or string."""
     count: int
     dimensions: int
+    sort_by: str | None = None
+    """The column of ids in ``df``, if a second reading may give its rows in another order."""
 
     @classmethod
     def checked(cls, df: DataFrame, read: tasks.Read, id_name: str, id_type: str) -> Self:
@@ -102,7 +104,8 @@ class SparkSide:
 
         def sent(side: SparkSide, as_queries: bool, as_rows: bool) -> DataFrame:
             send = partial(tasks.send, side.read, shared, as_queries, as_rows)
-            return side.df.mapInArrow(send, tasks.PARCELS)
+            df = side.df.sortWithinPartitions(side.sort_by) if side.sort_by else side.df
+            return df.mapInArrow(send, tasks.PARCELS)
 
         parcels = sent(self, True, rows is self)
         if rows is not self:
@@ -117,14 +120,14 @@ def _ids_and_widths(df: DataFrame, read: tasks.Read, id_type: str) -> DataFrame:
 
 
 def _delivered(parcels: DataFrame, addresses: int) -> DataFrame:
-    """The parcels of each address, together in one partition."""
+    """The parcels of each address, together in one partition, in a repeatable order."""
     version = VersionUtils.majorMinorVersion(parcels.sparkSession.version)
     if hasattr(type(parcels), "repartitionById") and version >= (4, 1):
         placed = parcels.repartitionById(addresses, F.col("address").cast("int"))
     else:
         # A hash gives some partitions several addresses, so there are more partitions than those.
         placed = parcels.repartition(2 * addresses - 1, "address")
-    return placed.sortWithinPartitions("address")
+    return placed.sortWithinPartitions("address", "parcel")
 
 
 def _collected(parcels: DataFrame, purpose: str) -> list[Any]:

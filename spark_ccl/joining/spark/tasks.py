@@ -1,10 +1,13 @@
 """What the executors run. Each step is a plain function of its input, so Spark may run it again.
 
 Rows cross a shuffle in *parcels*: many rows in one binary cell, which the JVM passes on unread.
+A task that runs again must make the very same bytes, or Spark takes the stage for a random one and
+may give up the job. So its input is sorted first.
 """
 
 from __future__ import annotations
 
+import io
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -177,7 +180,10 @@ def _narrowed(rows: Rows) -> Rows:
 
 
 def _parcel(address: int, content: object) -> pa.RecordBatch:
-    cells = [pa.array([address], pa.int64()), pa.array([pickle.dumps(content, 5)], pa.binary())]
+    pickler = pickle.Pickler(body := io.BytesIO(), 5)
+    pickler.fast = True  # Or the bytes would depend on which equal objects happen to be shared.
+    pickler.dump(content)
+    cells = [pa.array([address], pa.int64()), pa.array([body.getvalue()], pa.binary())]
     return pa.record_batch(cells, ["address", "parcel"])
 
 
