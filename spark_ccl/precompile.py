@@ -25,6 +25,7 @@ import numpy as np
 from spark_ccl import api
 from spark_ccl.engines.spark import pickling
 from spark_ccl.errors import InputError
+from spark_ccl.joining.functions import deduplicate, knn_join
 from spark_ccl.kernels.compiler import cpu, decorators, dispatch, machine_code
 from spark_ccl.settings import OPTIONS
 
@@ -107,6 +108,8 @@ def _fits(values: np.ndarray, layout: Callable[[np.ndarray], Any]) -> Iterator[o
         result = api.cluster(points, k, ccl=ccl, max_iter=20)
         yield result
     yield api.nearest(points, result.centers, 3)
+    yield knn_join(layout(values[:5000]))
+    yield deduplicate(layout(values[values.any(axis=1)][:5000]))
 
 
 if __name__ == "__main__":

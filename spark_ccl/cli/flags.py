@@ -9,6 +9,7 @@ from difflib import get_close_matches
 from functools import partial
 from typing import Any, NoReturn
 
+from spark_ccl.cli.join_flags import JOIN_EPILOGS, JOINS, add_join_flags
 from spark_ccl.errors import InputError
 from spark_ccl.inputs.preparing.asked import MISSING
 from spark_ccl.settings import OPTIONS, Option
@@ -17,6 +18,7 @@ COMMANDS = {
     "cluster": "Cluster the rows of a file or table with k-means.",
     "predict": "Label new rows with a saved model, matching columns by name.",
     "update": "Take new rows into a saved model. Its clusters keep their numbers.",
+    **JOINS,
 }
 
 _EPILOGS = {
@@ -38,6 +40,7 @@ The output folder holds what cluster writes: the new model/, and the new rows' a
 examples:
   spark-ccl update --model monday --input tuesday.parquet --output tuesday --k 1200
   spark-submit jobs/update.py --model monday --input tuesday.parquet --output tuesday --freeze""",
+    **JOIN_EPILOGS,
 }
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -54,8 +57,8 @@ class Parser(argparse.ArgumentParser):
         super().__init__(
             prog=f"spark-ccl {command}",
             usage="%(prog)s --input PATH --output DIR "
-            + ("--k K" if command == "cluster" else "--model DIR")
-            + " [options]",
+            + ("--k K " if command == "cluster" else "" if command in JOINS else "--model DIR ")
+            + "[options]",
             description=COMMANDS[command],
             epilog=_EPILOGS[command],
             formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -63,7 +66,8 @@ class Parser(argparse.ArgumentParser):
             allow_abbrev=False,
         )
         _add_files(self.add_argument_group("input and output"), command)
-        _add_columns(self.add_argument_group("columns"), command)
+        add_columns = add_join_flags if command in JOINS else _add_columns
+        add_columns(self.add_argument_group("matching" if command in JOINS else "columns"), command)
         if command == "cluster":
             group = self.add_argument_group("k-means")
             for option in OPTIONS.values():
@@ -95,7 +99,7 @@ class Parser(argparse.ArgumentParser):
 
 def _add_files(group: argparse._ArgumentGroup, command: str) -> None:
     add = group.add_argument
-    if command != "cluster":
+    if command in ("predict", "update"):
         add("--model", metavar="DIR", help="the model folder that cluster or update wrote")
     add("--input", metavar="PATH", help="a file, a folder, a glob or any URI that Spark can read")
     add("--table", metavar="NAME", help="a table in Spark's catalog, in place of --input")
@@ -107,10 +111,12 @@ def _add_files(group: argparse._ArgumentGroup, command: str) -> None:
         "delta, is passed to Spark",
     )
     add("--output", metavar="DIR", help="the folder to create")
-    add("--output-format", choices=("parquet", "csv"), help="of assignments/ (default: parquet)")
+    add("--output-format", choices=("parquet", "csv"), help="of the rows (default: parquet)")
     add(
         "--overwrite", action=_SWITCH, help="replace an earlier output once the new one is complete"
     )
+    if command in JOINS:
+        return
     add(
         "--nearest",
         metavar="N",

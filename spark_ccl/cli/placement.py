@@ -80,5 +80,5 @@ def _need_for_spark(request: Request) -> str | None:
     if source.format and not named(source.format):
         return f"--format {source.format}, which is none of {', '.join(f.name for f in FORMATS)},"
     paths = [source.name, request.outputs.output, request.model, request.init_path]
-    paths.append(request.settings.get("checkpoint"))
+    paths += [request.settings.get("checkpoint"), request.joining.among]
     return next((path for path in paths if path and local_path(path) is None), None)

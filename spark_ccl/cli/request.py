@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from spark_ccl.cli.flags import COMMANDS, Parser
+from spark_ccl.cli.join_flags import JoinOptions
 from spark_ccl.errors import InputError
 from spark_ccl.inputs.preparing.asked import Selection
 from spark_ccl.inputs.source import Hints, Source
@@ -36,20 +37,21 @@ class Request:
     threads: int | None = None
     decay: float = 1.0
     freeze: bool = False
+    joining: JoinOptions = field(default_factory=JoinOptions)
     given: frozenset[str] = frozenset()
     """The options that a flag or the config set."""
 
 
-_Group = TypeVar("_Group", Selection, OutputOptions)
+_Group = TypeVar("_Group", Selection, OutputOptions, JoinOptions)
 
 _EXCLUSIVE_PAIRS = (("input", "table"), ("columns", "features_col"))
 """Options that cannot be given together. A flag for either overrides both in a config file."""
-_PATHS = ("input", "output", "model", "init", "checkpoint")
+_PATHS = ("input", "output", "model", "init", "checkpoint", "among")
 
 _USAGE = "\n".join(
     [
         "usage: spark-ccl COMMAND [options], or spark-ccl --version\n\ncommands:",
-        *(f"  {name:<9} {text}" for name, text in COMMANDS.items()),
+        *(f"  {name:<12} {text}" for name, text in COMMANDS.items()),
         "\nspark-ccl COMMAND --help lists a command's options. To start:",
         "  spark-ccl cluster --input customers.csv --output out --k 5",
     ]
@@ -73,6 +75,7 @@ def parse(words: list[str]) -> Request:
     given = frozenset(values)
     source = _take_source(values)
     fit = _take_fit(values)
+    fit["joining"] = _take(JoinOptions, values)
     selection, outputs = _take(Selection, values), _take(OutputOptions, values)
     return Request(command, source, selection, outputs, **fit, **values, given=given)
 
@@ -100,9 +103,9 @@ def _check_complete(values: dict[str, Any], command: str, parser: Parser) -> Non
         if one in values and other in values:
             parser.error(f"Give {flag[one]} or {flag[other]}, not both")
     needed = ["table" if "table" in values else "input", "output"]
-    if command != "cluster":
+    if command in ("predict", "update"):
         needed.append("model")
-    elif not _names_a_file(values.get("init")):
+    elif command == "cluster" and not _names_a_file(values.get("init")):
         needed.append("k")
     if absent := [flag[name] for name in needed if name not in values]:
         parser.error(f"Give {' and '.join(absent)}")

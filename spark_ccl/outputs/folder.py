@@ -25,6 +25,7 @@ from spark_ccl.storage.mounts import is_mount_point, renames_folders
 
 _SUMMARY = "summary.json"
 _RESULT_NAMES = {"assignments", "centers.csv", "examples.csv", "model", "report.html", _SUMMARY}
+_RESULT_NAMES |= {"matches", "decisions"}
 _UNFINISHED = "_UNFINISHED"
 """A marker file that stands in the output folder while results are put there. If the job is killed
 before summary.json arrives, it tells the next run that the files are this program's.
