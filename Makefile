@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 PYTEST := "$(BIN)/python" -m pytest -q
 CORE := tests/kernels tests/shard tests/fitting tests/engines tests/ml tests/saved \
-	tests/inputs tests/outputs tests/cli tests/test_awkward_inputs.py
+	tests/inputs tests/outputs tests/cli tests/joining tests/test_awkward_inputs.py
 
 export SPARK_LOCAL_IP := 127.0.0.1
 export PATH := $(BIN):$(PATH)
@@ -31,11 +31,13 @@ test-slow: java .venv/with-test
 	$(PYTEST) -m slow
 
 test-cluster: java .venv/with-test
-	$(PYTEST) --spark local-cluster -k "not [mllib]" tests/engines tests/ml
+	$(PYTEST) --spark local-cluster -k "not [mllib]" tests/engines tests/ml \
+		tests/joining/test_on_spark.py
 
 test-connect: java .venv/with-test
 	$(PYTEST) --spark connect -m "not slow" tests/engines tests/ml tests/test_notebook.py \
-		tests/inputs/test_engines.py tests/inputs/test_logged.py tests/outputs/test_labelling.py
+		tests/inputs/test_engines.py tests/inputs/test_logged.py tests/outputs/test_labelling.py \
+		tests/joining/test_on_spark.py
 
 test-oldest: java .venv-oldest/ready
 	.venv-oldest/bin/python -m pytest -q -m "not slow" $(CORE)

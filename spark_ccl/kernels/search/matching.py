@@ -1,0 +1,183 @@
+"""Keeping each query's best matches, as it is measured against one cell of rows after another.
+
+A cell's rows take the place of a full scan's centers. Low-precision scores rule most of them out,
+and the others are measured in float64, so no rounding changes a list.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spark_ccl.kernels.arithmetic import simd, top_k
+from spark_ccl.kernels.arithmetic.rows import score, score_error, squared_distance, terms
+from spark_ccl.kernels.arithmetic.simd import LANES
+from spark_ccl.kernels.compiler.decorators import index, inline, kernel, kernel_with_dot_products
+from spark_ccl.kernels.layout import INFINITY, UP, Codebook, KernelRows, Panels, Scratch
+from spark_ccl.kernels.search.full_scan import _int16_error, padded
+
+NO_MATCH = 2**31 - 1
+"""The key in an empty place. It sorts after every row's."""
+WAITING, KEPT = -2, -1
+"""The fates of a row, beside the place of the match that it duplicates."""
+_AHEAD = 16
+
+
+class MatchLists(NamedTuple):
+    """The n best matches so far of q queries. Rows are known by their *keys*, which break ties."""
+
+    own: np.ndarray
+    """(q,) int32: the key that each query has as a row, or -1."""
+    keys: np.ndarray
+    """(q, n) int32, best first."""
+    squared: np.ndarray
+    """(q, n) float64 squared distances. An empty place holds ``limit``."""
+    limit: float
+    """The largest squared distance of a match."""
+    earliest: bool
+    """Whether the best are those with the lowest keys, below the query's own. If not, they are the
+    nearest.
+    """
+
+
+@inline
+def _is_closed(lists: MatchLists, i: int, key: int) -> bool:
+    """Whether no row with this key or a higher one can enter query i's list."""
+    last = lists.keys.shape[1] - 1
+    if lists.earliest:
+        return min(lists.keys[i, last], lists.own[i]) <= key
+    return lists.squared[i, last] == 0 and lists.keys[i, last] <= key
+
+
+@inline
+def _offer(lists: MatchLists, i: int, key: int, value: float) -> None:
+    keys, squared = lists.keys[i], lists.squared[i]
+    if value > (lists.limit if lists.earliest else squared[-1]):
+        return
+    # Two rows that visit each other's clusters meet twice.
+    for held in keys:
+        if held == key:
+            return
+    at = len(keys)
+    while at:
+        tied = lists.earliest or value == squared[at - 1]
+        if not (key < keys[at - 1] if tied else value < squared[at - 1]):
+            break
+        if at < len(keys):
+            keys[at], squared[at] = keys[at - 1], squared[at - 1]
+        at -= 1
+    if at < len(keys):
+        keys[at], squared[at] = key, value
+
+
+@inline
+def _margins(rows: KernelRows, i: int, square: float, panels: Panels) -> tuple[float, float]:
+    """(slope, doubt): a squared distance D is estimated as at most D * slope + doubt."""
+    fixed, relative = score_error(terms(rows, i), square)
+    if len(panels.steps):
+        more = _int16_error(terms(rows, i), square, panels.reach[0])
+        fixed, relative = fixed + more[0], relative + more[1]
+    return 1.0 + 3.0 * relative if relative < 0.1 else 1e30, 3.0 * fixed
+
+
+@inline
+def _nominate(
+    scratch: Scratch, t: int, slots: int, worst: float, best: int, margins: tuple[float, float]
+) -> int:
+    """Put in ``scratch.slots`` the rows that may be within ``worst`` and among the ``best``."""
+    scores, square, (slope, doubt) = scratch.scores[t], scratch.squares[t], margins
+    bar = worst * slope + doubt - square
+    count = top_k.nominate(scores, slots, bar, scratch.slots)
+    if count > best + 3:
+        last = top_k.threshold(scores, slots, best, scratch.values)
+        bar = min(bar, max(last + square, 0.0) * slope + doubt - square)
+        count = top_k.nominate(scores, slots, bar, scratch.slots)
+    return count
+
+
+@kernel_with_dot_products
+def match(
+    rows: KernelRows,
+    visitors: np.ndarray,
+    codebook: Codebook,
+    panels: Panels,
+    keys: np.ndarray,
+    lists: MatchLists,
+    hosts: MatchLists,
+    scratch: Scratch,
+    tile: np.ndarray,
+    bars: np.ndarray,
+) -> None:
+    """Offer a cell's rows, whose ``keys`` rise, to the queries ``visitors``.
+
+    ``hosts`` is empty, or has a list for each of the cell's rows, to which the visitors are offered
+    in turn. ``tile`` (int32, the scratch's height) and ``bars`` (float32, slots) are scratch too.
+    """
+    slots, n, at = padded(len(keys)), lists.keys.shape[1], 0
+    mutual, units = len(hosts.keys) > 0, codebook.scale**2
+    for j in range(slots):
+        bars[j] = hosts.squared[j, n - 1] * units * UP if j < len(hosts.keys) else -INFINITY
+    while at < len(visitors):
+        held = 0
+        while at < len(visitors) and held < len(tile):
+            coming = index(visitors[min(at + _AHEAD, len(visitors) - 1)])
+            simd.prefetch(lists.squared, coming * n + n - 1)
+            simd.prefetch(lists.keys, coming * n + n - 1)
+            simd.prefetch(lists.own, coming)
+            tile[held] = visitors[at]
+            held += mutual or not _is_closed(lists, index(visitors[at]), index(keys[0]))
+            at += 1
+        score(rows, tile[:held], codebook, panels, slots, scratch)
+        for t in range(held):
+            i, square = index(tile[t]), scratch.squares[t]
+            margins, own = _margins(rows, i, square, panels), index(lists.own[i])
+            # One more than n is taken, since one may be the query itself.
+            worst, best = (lists.limit, slots) if lists.earliest else (lists.squared[i, -1], n + 1)
+            for nominee in range(_nominate(scratch, t, slots, worst * units, best, margins)):
+                j = index(scratch.slots[nominee])
+                key = index(keys[j])
+                if _is_closed(lists, i, key):
+                    break
+                if key != own:
+                    _offer(lists, i, key, squared_distance(rows, i, codebook, j))
+            slope, rest = simd.splat(margins[0]), simd.splat(margins[1] - square)
+            for slot in range(0, slots * mutual, LANES):
+                bar = simd.multiply_add(simd.load(bars, slot), slope, rest)
+                near = simd.at_most(simd.load(scratch.scores[t], slot), bar)
+                while near:
+                    j = slot + simd.first_bit(near)
+                    near &= near - 1
+                    _offer(hosts, j, own, squared_distance(rows, i, codebook, j))
+                    bars[j] = hosts.squared[j, n - 1] * units * UP
+
+
+@kernel
+def take_in(lists: MatchLists, queries: np.ndarray, hosts: MatchLists) -> None:
+    """Offer the matches in list j of ``hosts`` to the query queries[j]."""
+    for j in range(len(queries)):
+        for at in range(hosts.keys.shape[1]):
+            if hosts.keys[j, at] == NO_MATCH:
+                break
+            _offer(lists, index(queries[j]), index(hosts.keys[j, at]), hosts.squared[j, at])
+
+
+@kernel
+def settle(
+    starts: np.ndarray, matches: np.ndarray, room: int, turns: np.ndarray, fates: np.ndarray
+) -> None:
+    """Decide rows in the order of ``turns``: drop one that has a kept match, and keep the others.
+
+    Row r's earliest matches are matches[starts[r] : starts[r + 1]]: each another of these rows, or
+    -1 for a kept one. A list that fills its ``room`` may lack some, so it cannot prove a row kept.
+    """
+    for r in turns:
+        fate = KEPT if starts[r + 1] - starts[r] < room else WAITING
+        for at in range(starts[r], starts[r + 1]):
+            other = KEPT if matches[at] < 0 else fates[matches[at]]
+            if other == KEPT:
+                fate = at
+                break
+            if other == WAITING:
+                fate = WAITING
+        fates[r] = fate
