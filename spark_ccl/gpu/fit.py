@@ -39,6 +39,8 @@ _LOST_AFTER_SEEDING, _LOST_AFTER_DESCENT = 0.6, 0.95
 """If true labels would leave less than this fraction of the cost, searches among neighbours have
 failed, and full scans replace them. Embeddings leave about 0.8 or more, and then 0.98 or more.
 """
+_ENOUGH_COVERAGE = 0.65
+"""Embeddings have 0.8 or more, those of mixed topics about 0.5, and many separate groups less."""
 _BLOCK_VALUES = 1 << 24
 
 
@@ -83,7 +85,7 @@ def fit_on_card(
             seeding.audit(space.on_card, space.labels, _LOST_AFTER_DESCENT)
             on_graph = not seeding.is_lost
             if seeding.is_lost and _may_mend(settings):
-                seeding.mend(settings.cosine)
+                seeding.mend(settings.cosine, thorough=True)
                 mended = seeding.centers, seeding.labels
                 space = CardWorkspace(rows, info, *mended, settings.cosine, random)
         for entry, at_rest in _plain_rounds(space, settings, len(history), on_graph, refill):
@@ -176,11 +178,11 @@ def _seeded(
     seeding.grow(k, settings.init, rough=may_mend or (descends and settings.may_relocate))
     if may_mend:
         seeding.audit(seeding.centers, seeding.labels, _LOST_AFTER_SEEDING)
-        # Where the cores would descend, relocation repairs the seeds of all but skewed data.
-        is_skewed = seeding.is_lost or seeding.missed.may_have_missed
+        # Relocation repairs the seeds, but for those of skewed data and where it cannot see far.
+        thorough = seeding.is_lost or seeding.coverage() < _ENOUGH_COVERAGE
         is_cheap = rows.values.numel() <= _ALWAYS_MENDED
-        if is_skewed or is_cheap or not make_plan(settings, info, k).may_descend:
-            seeding.mend(settings.cosine)
+        if thorough or is_cheap or seeding.missed.may_have_missed or not descends:
+            seeding.mend(settings.cosine, thorough)
     centers = seeding.centers
     if given is None and (spread := float((centers[:64] - centers[0]).abs().max())):
         check_scale(spread, "The rows differ by about")

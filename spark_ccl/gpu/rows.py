@@ -29,7 +29,7 @@ class Rows:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, part: slice) -> Rows:
+    def __getitem__(self, part: slice | Tensor) -> Rows:
         return Rows(self.values[part], self.factors[part], self.weights[part], self.peak)
 
     @property

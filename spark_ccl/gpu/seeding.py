@@ -27,12 +27,11 @@ _GROWTH = 0.1
 """Otherwise each batch adds this fraction."""
 _EXTRA_VALUES = 1 << 20
 """If the extra seeds of a mending would have more values than this, it draws fewer, down to k / 4.
-If they still have more, it takes one step, unless points are lost: relocation is the cheaper way.
 """
 _AUDITED = 2048
 _PARTNERS = 8
 """A cluster may merge with this many of its nearest."""
-_MOST_STEPS, _WORTHWHILE = 12, 0.01
+_MOST_STEPS, _WORTHWHILE = 12, 0.005
 """Mending goes on while a step gains this fraction of the cost."""
 
 
@@ -45,6 +44,8 @@ class Seeding:
         self, rows: Rows, info: DataInfo, given: Tensor | None, random: torch.Generator
     ) -> None:
         self._rows, self._scanner, self._random = rows, Scanner(rows), random
+        self._audited = torch.arange(0, len(rows), len(rows) // _AUDITED + 1, device=rows.device)
+        self._sample = rows[self._audited]
         self.missed = MissedGroupCheck(info)
         self.is_lost = False
         """Whether points miss their nearest seeds by so much that they must search them all."""
@@ -85,21 +86,32 @@ class Seeding:
 
         Groups that are all about equally far apart give a search among neighbours no direction.
         """
-        rows, search = self._rows, Search(centers)
-        some = torch.arange(0, len(rows), len(rows) // _AUDITED + 1, device=rows.device)
-        sample = Rows(rows.values[some], rows.factors[some], rows.weights[some])
-        excess = least * sample.measure(centers, labels[some]) - search(sample)[1]
+        sample, search = self._sample, Search(centers)
+        excess = least * sample.measure(centers, labels[self._audited]) - search(sample)[1]
         self.is_lost = bool((excess * sample.weights).sum() > 0)
-        self.centers, self.labels = centers, search(rows)[0] if self.is_lost else labels
+        self.centers, self.labels = centers, search(self._rows)[0] if self.is_lost else labels
 
-    def mend(self, cosine: bool) -> None:
+    def coverage(self) -> float:
+        """The sample's share of the cost on points whose second choice is a neighbour of their
+        first.
+        """
+        if len(self.centers) <= graph.WIDTH:
+            return 1.0
+        choices, squared = Search(self.centers).several(self._sample, 2)
+        firsts, costs = choices[:, 0].long(), self._sample.weights * squared[:, 0]
+        near, _ = graph.nearest_among(self.centers[firsts], self.centers, own=firsts)
+        covered = (near == choices[:, 1:]).any(1)
+        return float(((costs * covered).sum() / costs.sum()).nan_to_num(1))
+
+    def mend(self, cosine: bool, thorough: bool) -> None:
         """Draw too many seeds, and merge their clusters down again, for as long as that pays.
 
         A few batches miss groups of skewed data, and spend seeds on points that could share one.
+        Unless it is ``thorough``, a large mending takes one step: relocation is the cheaper way.
         """
         rows, k, cost = self._rows, len(self.centers), math.inf
         extra = min(3 * k // 2 + 192, max(_EXTRA_VALUES // rows.d, k // 4))
-        for _ in range(_MOST_STEPS if self.is_lost or extra * rows.d <= _EXTRA_VALUES else 1):
+        for _ in range(_MOST_STEPS if thorough or extra * rows.d <= _EXTRA_VALUES else 1):
             before, kept = cost, (self.centers, self.labels)
             self.grow(k + extra, None, rough=True)
             if len(self.centers) == k:

@@ -41,7 +41,9 @@ class ModelSearch:
         self._values = unit_rows(centers) if cosine else centers
 
     @classmethod
-    def of(cls, centers: np.ndarray, prices: np.ndarray | None, cosine: bool, device: str) -> ModelSearch:
+    def of(
+        cls, centers: np.ndarray, prices: np.ndarray | None, cosine: bool, device: str
+    ) -> ModelSearch:
         """The search that was last made of these wide centers, or else a new one."""
         key = id(centers), cosine, device
         known = _known.get(key)
