@@ -4,8 +4,8 @@ A step draws more candidates, far points above all, and gives each point to its 
 candidate. Those small clusters are merged down to k, which takes centers from where they are least
 needed. Steps go on while they pay, and while the draws show that groups may still be missed.
 
-Before a descent, points find near candidates as they find their first labels, and a long tail of
-far points gets only one small step: relocation is the cheaper way to serve it.
+Before a descent, points find near candidates as they find their first labels, and far points
+first get one small step. Unless that lowers the cost steeply, relocation is the cheaper way.
 """
 
 from __future__ import annotations
@@ -40,11 +40,9 @@ def mended(
     """As many seeds, at a cost no higher. ``missed`` has followed their draws."""
     info, k = engine.info, len(seeds)
     room = min(MAX_CENTER_VALUES, engine.limit.bytes // 8) // info.dimensions - k
-    wanted = min(3 * k // 2 + 192, max(_CANDIDATE_VALUES // info.dimensions, k // 2))
-    wanted, cost = (
-        min(k // 8 if before_descent and not missed.found_groups else wanted, room),
-        np.inf,
-    )
+    full = min(3 * k // 2 + 192, max(_CANDIDATE_VALUES // info.dimensions, k // 2), room)
+    is_trial, cost = before_descent and not missed.found_groups, np.inf
+    wanted = min(k // 8, full) if is_trial else full
     while wanted > 0:
         progress(Step("seeding", k, None))
         candidates = Candidates(engine, random, seeds, before_descent)
@@ -56,7 +54,7 @@ def mended(
         before, cost = min(cost, seeds_cost), merged.cost
         if cost < before:
             seeds = merged.seeds
-        missed = MissedGroupCheck(info)
+        missed, wanted = MissedGroupCheck(info, before_descent), full
         missed.observe(k, seeds_cost)
         missed.observe(len(candidates.seed_set), merged.unmerged_cost, drawn.far_cost)
         more_to_find = missed.found_groups if before_descent else missed.may_have_missed

@@ -223,6 +223,14 @@ def multiply_add(typing: TypingContext, a: Type, b: Type, c: Type) -> Lowering:
     return a(a, b, c), emit
 
 
+def pinned(builder: ir.IRBuilder, sums: ir.Value) -> ir.Value:
+    """The same register of integer sums, which the compiler must now finish here. x86 only.
+
+    LLVM would otherwise regroup the additions, and run out of registers.
+    """
+    return builder.asm(ir.FunctionType(sums.type, [sums.type]), "", "=v,0", [sums], True)
+
+
 def add_pairs(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
     """Each lane of a and b is read as two int16, and of c as an int32: c + a0 * b0 + a1 * b1."""
     if not HAS_PAIRS:
@@ -239,7 +247,8 @@ def add_pairs(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, c: ir.Value) -> i
             parts.append(call(builder, "llvm.x86.avx512.vpdpwssd.512", z, x, y))
         else:
             x, y = builder.bitcast(x, halves), builder.bitcast(y, halves)
-            parts.append(builder.add(z, call(builder, f"llvm.x86.{name}", x, y, result=whole)))
+            products = call(builder, f"llvm.x86.{name}", x, y, result=whole)
+            parts.append(pinned(builder, builder.add(z, products)))
     while len(parts) > 1:
         both = range(2 * parts[0].type.count)
         parts = [shuffle(builder, parts[at], both, parts[at + 1]) for at in range(0, len(parts), 2)]
