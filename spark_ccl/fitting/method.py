@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,8 @@ _CHEAP_VALUES = 100
 """In d dimensions, a breadth of up to this over d costs little, since the fixed work for each point
 then outweighs the products.
 """
+_FAR, _NEAR = 4, 0.9
+"""A point is far at this many times the median cost. At least this fraction of them is not."""
 
 
 @dataclass(frozen=True)
@@ -47,11 +50,18 @@ class Method:
     plan: Plan
     breadth: int = 0
     """The breadth of the graph, which multiplies the number of neighbours. 0 for no descent."""
+    far: float = math.inf
+    """The squared distance past which a rough first label is not trusted."""
 
     @classmethod
     def chosen(cls, engine: Engine, settings: Settings, seeds: np.ndarray) -> Method:
         plan = make_plan(settings, engine.info, len(seeds))
-        return cls(plan, _breadth(engine, seeds, settings.may_relocate) if plan.may_descend else 0)
+        if not plan.may_descend:
+            return cls(plan)
+        ranks, costs = _surveyed(engine, seeds)
+        breadth = _breadth(ranks, costs, *seeds.shape, settings.may_relocate)
+        far = max(_FAR * np.median(costs), np.quantile(costs, _NEAR))
+        return cls(plan, breadth, float(far))
 
     @property
     def name(self) -> str:
@@ -64,7 +74,7 @@ class Method:
         assigner = Assigner(engine, self.plan.algorithm, seeds, settings.cosine, prior)
         if self.name == "descent":
             graph = Graph(engine, seeds, assigner.transform, self.breadth)
-            return Phases(Loop(assigner, OnGraph(assigner, graph), graph), graph)
+            return Phases(Loop(assigner, OnGraph(assigner, graph), graph), graph, self.far)
         return Phases(Loop(assigner, self._policy(assigner, seeds)))
 
     def _policy(self, assigner: Assigner, seeds: np.ndarray) -> Policy:
@@ -76,12 +86,9 @@ class Method:
         return Exact(assigner) if self.name == "exact" else Off(assigner)
 
 
-def _breadth(engine: Engine, centers: np.ndarray, relocating: bool) -> int:
-    """The least breadth of graph at which a descent loses nothing, or 0 if none would pay.
-
-    It is judged by a survey of how often a point's second choice is among its center's neighbours.
-    """
-    info, k = engine.info, len(centers)
+def _surveyed(engine: Engine, centers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For some points: the second choice's rank among the center's neighbours, and the cost."""
+    info = engine.info
     transform = Float32Transform.around(centers, info.peak, info.sparse)
     fraction = _SURVEYED / info.rows
     while True:
@@ -89,10 +96,13 @@ def _breadth(engine: Engine, centers: np.ndarray, relocating: bool) -> int:
         found = sorted(dict(engine.run(survey, "survey of neighbours").ranks).items())
         ranks, costs = np.array([each for _, each in found]).reshape(-1, 2).T
         if 2 * len(ranks) >= _SURVEYED or fraction >= 1:
-            break
+            return ranks, costs
         # Copies of a row count once, so data with many copies needs a larger sample.
         fraction *= _SURVEYED / (len(ranks) + 4)
 
+
+def _breadth(ranks: np.ndarray, costs: np.ndarray, k: int, d: int, relocating: bool) -> int:
+    """The least breadth of graph at which a descent loses nothing, or 0 if none would pay."""
     # Without relocation, a far group of points stays wherever the first rounds put it, so a miss
     # matters more the further the point is. Points then count by their cost.
     weights = None if relocating or not costs.any() else costs
@@ -107,7 +117,7 @@ def _breadth(engine: Engine, centers: np.ndarray, relocating: bool) -> int:
     limit = MOST_NEIGHBOURS // NEIGHBOURS_PER_ROUND
     broadest = min(max(k // (_CENTERS_PER_BREADTH // (1 + relocating)), 1), limit)
     if relocating and coverage(1) >= _ENOUGH_WITH_RELOCATION:
-        return min(max(_CHEAP_VALUES // info.dimensions, 1), broadest, 3)
+        return min(max(_CHEAP_VALUES // d, 1), broadest, 3)
     safe = [breadth for breadth in range(1, broadest + 1) if coverage(breadth) >= _ENOUGH]
     if relocating and broadest == limit:
         floors = {_DIFFUSE_BREADTH: _DIFFUSE, limit: _LEAST_DIFFUSE}

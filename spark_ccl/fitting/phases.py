@@ -31,6 +31,8 @@ class Phases:
     """The loop whose labels the shards hold."""
     graph: Graph | None = None
     """The graph of the descent, if there is one."""
+    far: float = math.inf
+    """As in ``Method``."""
 
     def rounds(
         self,
@@ -46,7 +48,7 @@ class Phases:
         """For the arguments, see ``Loop.rounds``."""
         if self.graph:
             assigner = self.loop.assigner
-            space = ShardWorkspace(assigner, self.graph, centers, random)
+            space = ShardWorkspace(assigner, self.graph, centers, random, self.far)
             for entry in descend(space, settings, done, may_relocate=may_relocate):
                 centers, done, cost = space.centers, entry.number, math.inf
                 yield RoundResult(centers, entry)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from spark_ccl.fitting.assigner import Assigner
@@ -28,9 +30,9 @@ class ShardWorkspace:
     """See ``Workspace``. A shard gives its points their first labels in their first round."""
 
     def __init__(
-        self, assigner: Assigner, graph: Graph, centers: np.ndarray, random: np.random.Generator
+        self, assigner: Assigner, graph: Graph, centers: np.ndarray, random: np.random.Generator, far: float
     ) -> None:
-        self._assigner, self._graph, self._random = assigner, graph, random
+        self._assigner, self._graph, self._random, self._far = assigner, graph, random, far
         self.info, self.centers, self._before_split = assigner.engine.info, centers, centers
         self._ivf: InvertedFile | None = None
         k, d = centers.shape
@@ -47,7 +49,8 @@ class ShardWorkspace:
 
     def start(self, rough: bool) -> None:
         if rough and not self._assigner.has_labels:
-            self._ivf = inverted_file(self.centers, self._assigner.transform, _FIRST_POOL)
+            ivf = inverted_file(self.centers, self._assigner.transform, _FIRST_POOL)
+            self._ivf = replace(ivf, far=self._far)
 
     def find_neighbours(self) -> None:
         self._graph.update(self.centers)

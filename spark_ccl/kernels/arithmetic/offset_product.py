@@ -34,6 +34,10 @@ PER_WORD = 2 if HAS_PAIRS else 1
 _BLOCK = LANES // PER_WORD
 _FEW = 5 if HAS_PAIRS else 0
 """Up to this many points are quicker one by one than as a group whose lanes are mostly empty."""
+NARROW = 2 * LANES if HAS_PAIRS else 0
+"""Points of up to this many values are transposed first, so that their sums need no work across
+lanes. They are always a group.
+"""
 FETCHED = STREAMS // 2
 """How many points, and how many centers, are prefetched during the products with one strip."""
 
@@ -48,7 +52,9 @@ class OffsetScratch(NamedTuple):
     steps: np.ndarray
     """(w,) -2 * what one integer unit of each is worth."""
     rows: np.ndarray
-    """(2, d padded) offsets before they are rounded."""
+    """(2, d padded) offsets before they are rounded. Narrow points need LANES rows."""
+    columns: np.ndarray
+    """(NARROW, LANES) those narrow rows, transposed."""
     tile: np.ndarray
     """(LANES, words padded) the points' offsets."""
     group: np.ndarray
@@ -123,6 +129,38 @@ def load_centers(
         scratch.norms[slot] = INFINITY
 
 
+@inline
+def _load_narrow_points(
+    scratch: OffsetScratch,
+    rows: PackedRows,
+    which: np.ndarray,
+    codebook: Codebook,
+    origin: np.ndarray,
+) -> None:
+    columns, count = scratch.columns, len(which)
+    for t in range(count):
+        i, coming = index(which[np.uint64(t)]), index(which[np.uint64(min(t + 2, count - 1))])
+        load_image_before(rows, i, coming, codebook, scratch.rows, t)
+    make_group(scratch.rows, index(0), columns)
+    image = square = simd.splat(0.0)
+    for column in range(rows.dimensions):
+        part = simd.load(columns, column * LANES)
+        image = simd.multiply_add(part, part, image)
+        part = simd.subtract(part, simd.splat(origin[np.uint64(column)]))
+        square = simd.multiply_add(part, part, square)
+        simd.store(columns, column * LANES, part)
+    length = simd.root(simd.add(square, simd.splat(TINY_SQUARE)))
+    steps = simd.multiply(length, simd.splat(1.0 / UNITS))
+    units = simd.divide(simd.splat(1.0), steps)
+    for word in range((rows.dimensions + 1) // 2):
+        even = simd.multiply(simd.load(columns, 2 * word * LANES), units)
+        odd = simd.multiply(simd.load(columns, (2 * word + 1) * LANES), units)
+        simd.store(scratch.group, word * LANES, simd.rounded_pairs(even, odd))
+    simd.store(scratch.lanes, IMAGE_SQUARES, image)
+    simd.store(scratch.lanes, SQUARES, square)
+    simd.store(scratch.lanes, STEPS, steps)
+
+
 @routine
 def load_points(
     scratch: OffsetScratch,
@@ -132,6 +170,9 @@ def load_points(
     origin: np.ndarray,
 ) -> None:
     """Fill the tile and the group with at most LANES points, which the caller has prefetched."""
+    if rows.dimensions <= NARROW:
+        _load_narrow_points(scratch, rows, which, codebook, origin)
+        return
     lanes, count = scratch.lanes, len(which)
     for t in range(count + 1):
         if t < count:
@@ -169,7 +210,7 @@ def multiply(
 ) -> None:
     """Store the (STRIP_ROWS, LANES) products of ``count`` points with the strip from ``slot``."""
     start, words = slot * scratch.strips.shape[1], (d + PER_WORD - 1) // PER_WORD
-    if count > _FEW:
+    if count > _FEW or d <= NARROW:
         multiply_rounded_strip(
             scratch.group, scratch.strips, start, products, at, words, scratch.fetches
         )

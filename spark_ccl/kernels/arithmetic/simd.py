@@ -273,6 +273,19 @@ def from_integers(typing: TypingContext, vector: Type) -> Lowering:
     return vector(vector), emit
 
 
+def _rounded(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
+    whole = call(builder, f"llvm.rint.v{vector.type.count}f32", vector)
+    return builder.fptosi(whole, ir.VectorType(_I32, vector.type.count))
+
+
+@_lanewise
+def rounded_pairs(builder: ir.IRBuilder, first: ir.Value, second: ir.Value) -> ir.Value:
+    """Each lane holds two int16: those of the first vector and of the second."""
+    low = builder.and_(_rounded(builder, first), filled(builder, _I32(0xFFFF), LANES))
+    high = builder.shl(_rounded(builder, second), filled(builder, _I32(16), LANES))
+    return builder.bitcast(builder.or_(low, high), first.type)
+
+
 @intrinsic
 def store_rounded(typing: TypingContext, array: Type, offset: Type, vector: Type) -> Lowering:
     """Store the lanes as int16, in half as many elements."""
@@ -280,9 +293,7 @@ def store_rounded(typing: TypingContext, array: Type, offset: Type, vector: Type
     def emit(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values
     ) -> ir.Value:
-        rounded = call(builder, f"llvm.rint.v{vector.count}f32", args[2])
-        integers = builder.fptosi(rounded, ir.VectorType(_I32, vector.count))
-        halves = builder.trunc(integers, ir.VectorType(_I16, vector.count))
+        halves = builder.trunc(_rounded(builder, args[2]), ir.VectorType(_I16, vector.count))
         builder.store(halves, pointer_to(context, builder, signature, args, halves.type), align=4)
         return context.get_dummy_value()
 

@@ -115,10 +115,12 @@ def _rank(
             score = tagged(simd.multiply_add(score, factor, price), strip + row)
             first, score = simd.minimum(first, score), simd.maximum(first, score)
             second, score = simd.minimum(second, score), simd.maximum(second, score)
-            for level in range(2, len(ranked)):
-                held = simd.load(ranked, level * LANES)
-                simd.store(ranked, level * LANES, simd.minimum(held, score))
-                score = simd.maximum(held, score)
+            # Late neighbours seldom enter any point's list.
+            if len(ranked) > 2 and simd.at_most(score, simd.load(ranked, ranked.size - LANES)):
+                for level in range(2, len(ranked)):
+                    held = simd.load(ranked, level * LANES)
+                    simd.store(ranked, level * LANES, simd.minimum(held, score))
+                    score = simd.maximum(held, score)
     simd.store(ranked, 0, first)
     simd.store(ranked, LANES, second)
 

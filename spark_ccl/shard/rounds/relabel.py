@@ -56,13 +56,12 @@ class Relabel(LabelPass[Reply]):
         return int(np.count_nonzero(labels != work.state["former"])), len(points)
 
     def _give_first_labels(self, work: ShardRound) -> None:
-        if self.ivf is None:
-            every = all_indices(work.points)
-            work.state["labels"][:] = work.true_labels(every, every[:0])
-        else:
-            ids, distances = self.ivf.label(work.points, work.scanner, self.centers.transform)
-            work.state["labels"][:] = ids[:, 0]
+        points, labels, left = work.points, work.state["labels"], all_indices(work.points)
+        if self.ivf:
+            ids, distances = self.ivf.label(points, work.scanner, self.centers.transform)
+            labels[:], left = ids[:, 0], left[work.scanner.measure(points, ids) > self.ivf.far]
             work.distances += distances
+        labels[left] = work.true_labels(left, left[:0])
 
     def _margins_in(self, work: ShardRound) -> np.ndarray:
         """Where the state keeps the margins. With no lists, the array of their ages is free."""

@@ -26,6 +26,10 @@ class InvertedFile:
     means: np.ndarray
     pools: tuple[np.ndarray, ...]
     """For each mean, the centers in its cell and others around them, as rising int32."""
+    far: float = np.inf
+    """Past this squared distance, a point's first label is sought among all centers. Its cell says
+    little of it, and a graph scan would not mend that.
+    """
     _cache: CenterCache = field(default_factory=CenterCache)
 
     def label(

@@ -14,7 +14,7 @@ import numpy as np
 
 from spark_ccl.kernels import summing
 from spark_ccl.kernels.arithmetic.lane_product import STREAMS, STRIP_ROWS
-from spark_ccl.kernels.arithmetic.offset_product import PER_WORD, OffsetScratch
+from spark_ccl.kernels.arithmetic.offset_product import NARROW, PER_WORD, OffsetScratch
 from spark_ccl.kernels.arithmetic.panel_product import STRIP
 from spark_ccl.kernels.arithmetic.simd import HAS_PAIRS, LANES, PANEL
 from spark_ccl.kernels.layout import BLOCK, Codebook, Lists, PackedRows, Panels, Scratch
@@ -264,7 +264,8 @@ class Scanner:
             strips=aligned((slots, words)),
             norms=aligned((slots,)),
             steps=aligned((slots,)),
-            rows=aligned((2, self.width)),
+            rows=aligned((LANES if self.d <= NARROW else 2, self.width)),
+            columns=aligned((NARROW, LANES)),
             tile=aligned((LANES, rounded_up(words, LANES))),
             group=aligned((rounded_up(words, LANES), LANES)),
             lanes=aligned((3 * LANES,)),
