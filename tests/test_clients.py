@@ -25,7 +25,8 @@ import pyspark.ml, pyspark.sql
 sys.modules.update(dict.fromkeys(["fcntl", "resource", "pwd", "grp", "termios"]))
 import spark_ccl
 for module in pkgutil.walk_packages(spark_ccl.__path__, "spark_ccl."):
-    if not module.name.endswith("__main__"):
+    needs_torch = module.name.startswith("spark_ccl.gpu.") and not module.name.endswith("entry")
+    if not (needs_torch or module.name.endswith("__main__")):
         importlib.import_module(module.name)
 """
 ESTIMATOR = """

@@ -30,7 +30,12 @@ class ShardWorkspace:
     """See ``Workspace``. A shard gives its points their first labels in their first round."""
 
     def __init__(
-        self, assigner: Assigner, graph: Graph, centers: np.ndarray, random: np.random.Generator, far: float
+        self,
+        assigner: Assigner,
+        graph: Graph,
+        centers: np.ndarray,
+        random: np.random.Generator,
+        far: float,
     ) -> None:
         self._assigner, self._graph, self._random, self._far = assigner, graph, random, far
         self.info, self.centers, self._before_split = assigner.engine.info, centers, centers

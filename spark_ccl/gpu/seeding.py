@@ -122,7 +122,9 @@ class Seeding:
             steps = (sums.offsets / sums.weights[:, None]).nan_to_num(0)
             scatter = (sums.costs - sums.weights * steps.square().sum(1)).clamp(min=0).sum()
             cells = self.centers + steps
-            means, added = merged_down(self._neighbours, to_host(cells), to_host(sums.weights), k)
+            means, added, _ = merged_down(
+                self._neighbours, to_host(cells), to_host(sums.weights), k
+            )
             if not (cost := float(scatter) + added) < before:
                 self.centers, self.labels = kept
                 return

@@ -97,21 +97,22 @@ def _sink(heap: np.ndarray, size: int, costs: np.ndarray) -> None:
 
 
 @kernel
-def merge(merger: Merger, count: int, heap: np.ndarray, costs: np.ndarray) -> float:
-    """Make ``count`` merges, and return what they add to the cost.
+def merge(merger: Merger, count: int, heap: np.ndarray, costs: np.ndarray) -> tuple[float, float]:
+    """Make ``count`` merges, and return what they add to the cost, and what the last one adds.
 
     At first ``heap`` has the clusters that are not fixed, rising, and ``costs`` (m,) is all minus
     infinity. A later call goes on with the heap, less one place for each merge.
     """
     means, weights, members = merger.means, merger.weights, merger.members
-    size, search, added = len(heap), 0, 0.0
+    size, search, added, last = len(heap), 0, 0.0, 0.0
     while size > len(heap) - count:
         a, search = index(heap[0]), search + 1
         cost, b = _partner(merger, a, search)
         if cost > costs[a]:
             costs[a] = cost
         else:
-            added += _cost(merger, a, b)
+            last = _cost(merger, a, b)
+            added += last
             if b >= merger.fixed:
                 share = weights[a] / (weights[a] + weights[b]) if weights[a] else 0.0
                 for column in range(means.shape[1]):
@@ -121,4 +122,4 @@ def merge(merger: Merger, count: int, heap: np.ndarray, costs: np.ndarray) -> fl
             merger.owners[a], size = b, size - 1
             heap[0] = heap[size]
         _sink(heap, size, costs)
-    return added
+    return added, last

@@ -1,8 +1,10 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.cluster import hierarchy
 
-from spark_ccl.fitting.seeding.merging import merged_down
+from spark_ccl.fitting.seeding.merging import merged_down, neighbours
 from spark_ccl.fitting.seeding.polishing import polished
 from tests import fits, oracle
 
@@ -15,16 +17,19 @@ def test_merging_equals_scipys_ward_or_nearly_so_among_neighbours(m, d, slack):
     labels = hierarchy.fcluster(hierarchy.ward(rows), k, "maxclust")
     groups = [rows[labels == label] for label in np.unique(labels)]
     expected = sum(((group - group.mean(axis=0)) ** 2).sum() for group in groups)
-    merged, added = merged_down(fits.engine_for(None, means), means, weights * 1.0, k, 0, 0.0)
+    near = partial(neighbours, fits.engine_for(None, means), 0)
+    merged, added, last = merged_down(near, means, weights * 1.0, k)
     assert len(merged) == k
     assert added == pytest.approx(expected, rel=slack)
+    assert last == pytest.approx(hierarchy.ward(rows)[-k, 2] ** 2 / 2, rel=0.05)
     assert oracle.cost(rows, merged) <= added * (1 + 1e-9)
 
 
 @pytest.mark.parametrize(("toll", "kept", "added"), [(0.0, 3.0, 1 + 2), (50.0, 4.0, -49 - 46)])
 def test_a_fixed_cluster_stays_and_takes_points_for_their_distance_less_the_toll(toll, kept, added):
     means, weights = np.array([[0.0], [-1.0], [2.0], [4.0]]), np.ones(4)
-    merged, cost = merged_down(fits.engine_for(None, means), means, weights, 2, 1, toll)
+    near = partial(neighbours, fits.engine_for(None, means), 1)
+    merged, cost, _ = merged_down(near, means, weights, 2, 1, toll)
     assert merged[:, 0].tolist() == [0.0, kept]
     assert cost == pytest.approx(added)
 

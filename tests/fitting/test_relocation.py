@@ -30,7 +30,9 @@ def test_a_workspace_reports_true_figures_and_can_take_a_split_back():
     points, settings = np.random.default_rng(0).normal(size=(8000, 8)), Settings.of({"k": 512})
     engine, seeds = fits.engine_for(None, points), points[:512]
     phases = Method.chosen(engine, settings, seeds).phases(engine, settings, seeds)
-    space = ShardWorkspace(phases.loop.assigner, phases.graph, seeds, np.random.default_rng(0), np.inf)
+    space = ShardWorkspace(
+        phases.loop.assigner, phases.graph, seeds, np.random.default_rng(0), np.inf
+    )
     space.start(rough=False)
     outcome, prospects = space.round_with_cuts(1, 1.0, None, np.arange(0, 512, 2))
     table = oracle.squared(points, seeds)

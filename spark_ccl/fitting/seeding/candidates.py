@@ -33,6 +33,10 @@ class Merged(NamedTuple):
     """About the cost of the points at those seeds."""
     unmerged_cost: float
     """Their cost at the nearest candidates."""
+    may_hide_groups: bool
+    """Whether the scatter of any one cell comes near what a center is worth. If not, no group that
+    the draws missed could pay for a center.
+    """
 
 
 class Candidates:
@@ -67,17 +71,19 @@ class Candidates:
         self, k: int, cosine: bool, *, polish: bool = False, fixed: int = 0, toll: float = 0.0
     ) -> Merged:
         """k seeds. The first ``fixed`` candidates stay as they are: see ``kernels.merging``."""
-        means, weights, cost, scatter = self._cells(cosine, fixed)
+        means, weights, cost, scatters = self._cells(cosine, fixed)
         near = partial(neighbours, self._engine, fixed)
-        seeds, added = merged_down(near, means, weights, k, fixed, toll)
+        seeds, added, worth = merged_down(near, means, weights, k, fixed, toll)
         if polish:
             seeds, added = polished(means, weights, seeds, added, self._random)
         if cosine:
             seeds[fixed:] = unit_rows(seeds[fixed:])
-        return Merged(seeds, scatter + added, cost)
+        return Merged(
+            seeds, float(scatters.sum()) + added, cost, bool(scatters.max() > 0.75 * worth)
+        )
 
-    def _cells(self, cosine: bool, fixed: int) -> tuple[np.ndarray, np.ndarray, float, float]:
-        """The cells' means and weights, and the points' cost at the candidates and at the means."""
+    def _cells(self, cosine: bool, fixed: int) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+        """The cells' means and weights, the points' cost at the candidates, and the scatters."""
         engine, candidates = self._engine, self.seed_set.dense_rows()
         offsets = needs_offsets(engine.info.peak, typical_gap(candidates))
         changes = engine.run(SumBySeed(self.seed_set, offsets), "seeding: count").changes
@@ -85,4 +91,4 @@ class Candidates:
         means = means_of(candidates, cells, offsets, cosine)
         scatters = cells.costs - cells.weights * distances_between(candidates, means) ** 2
         means[:fixed] = candidates[:fixed]
-        return means, cells.weights, float(cells.costs.sum()), float(scatters.clip(0).sum())
+        return means, cells.weights, float(cells.costs.sum()), scatters.clip(0)

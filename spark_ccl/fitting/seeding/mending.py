@@ -58,6 +58,6 @@ def mended(
         missed.observe(k, seeds_cost)
         missed.observe(len(candidates.seed_set), merged.unmerged_cost, drawn.far_cost)
         more_to_find = missed.found_groups if before_descent else missed.may_have_missed
-        if not (cost < (1 - _WORTHWHILE) * before and more_to_find):
+        if not (cost < (1 - _WORTHWHILE) * before and more_to_find and merged.may_hide_groups):
             break
     return seeds

@@ -32,9 +32,12 @@ def merged_down(
     k: int,
     fixed: int = 0,
     toll: float = 0.0,
-) -> tuple[np.ndarray, float]:
-    """k means, and what merging added to the cost. For the rest, see ``kernels.merging``."""
-    means, weights, added = means.copy(), weights.copy(), 0.0
+) -> tuple[np.ndarray, float, float]:
+    """k means, what merging added to the cost, and what the last merge added.
+
+    For the arguments, see ``kernels.merging``.
+    """
+    means, weights, added, last = means.copy(), weights.copy(), 0.0, 0.0
     while (m := len(means)) > k:
         near, wanted, every = np.empty((m, 0), np.int32), k, np.arange(m, dtype=np.int32)
         if (m - fixed) * means.size > _ALL_PAIRS:
@@ -51,9 +54,10 @@ def merged_down(
         )
         for left in range(m, wanted, -step):
             merger.seen[:] = 0
-            added += merge(merger, min(step, left - wanted), heap[: left - fixed], costs)
+            more, last = merge(merger, min(step, left - wanted), heap[: left - fixed], costs)
+            added += more
         means, weights = means[merger.owners == every], weights[merger.owners == every]
-    return means, added
+    return means, added, last
 
 
 def neighbours(engine: Engine, fixed: int, means: np.ndarray) -> np.ndarray:

@@ -42,4 +42,7 @@ def parallel(
         sampling = missed.sampling(candidates.seed_set)
     if len(candidates.seed_set) <= k:
         return plus_plus(engine, k, random, progress, candidates.seed_set.dense_rows())
-    return candidates.merged(k, settings.cosine, polish=not settings.init).seeds
+    merged = candidates.merged(k, settings.cosine, polish=not settings.init)
+    if not merged.may_hide_groups:
+        missed.found_groups = missed.has_far_points = False
+    return merged.seeds
