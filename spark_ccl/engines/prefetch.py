@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
@@ -19,12 +20,16 @@ def prefetched(items: Iterable[T]) -> Generator[T, None, None]:
         return
     # In a copy of the context, the second thread divides its work among the same threads.
     remaining, context = iter(items), copy_context()
+    context.run(threads.abandoned.set, stop := threading.Event())
 
     def take() -> T | None:
         return next(remaining, None)
 
     with ThreadPoolExecutor(1, "spark_ccl reader") as reader:
-        coming = reader.submit(context.run, take)
-        while (item := coming.result()) is not None:
+        try:
             coming = reader.submit(context.run, take)
-            yield item
+            while (item := coming.result()) is not None:
+                coming = reader.submit(context.run, take)
+                yield item
+        finally:
+            stop.set()

@@ -59,7 +59,7 @@ class Method:
         if not plan.may_descend:
             return cls(plan)
         ranks, costs = _surveyed(engine, seeds)
-        breadth = _breadth(ranks, costs, *seeds.shape, settings.may_relocate)
+        breadth = _breadth(ranks, costs, len(seeds), seeds.shape[1], settings.may_relocate)
         far = max(_FAR * np.median(costs), np.quantile(costs, _NEAR))
         return cls(plan, breadth, float(far))
 

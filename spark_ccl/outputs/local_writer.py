@@ -60,7 +60,8 @@ def measure(
 def _labelled(
     table: LocalTable | MemoryTable, assignments: Assignments, plan: StatsPlan | None
 ) -> Generator[pa.RecordBatch, None, None]:
-    """The batches in order, with their labels."""
+    """The batches in order, with their labels. Reading, labelling and the caller's work overlap."""
     with closing(prefetched(table.batches(assignments.needed(plan)))) as batches:
-        for _, data, *_ in batches:
-            yield assignments.joined(data, assignments.labels(data))
+        yield from prefetched(
+            assignments.joined(data, assignments.labels(data)) for _, data, *_ in batches
+        )

@@ -12,6 +12,7 @@ from spark_ccl.inputs.preparing.dataset import Dataset
 from spark_ccl.outputs import sheet
 from spark_ccl.outputs.assignments import Assignments
 from spark_ccl.outputs.run import Run
+from spark_ccl.shard.threads import divided
 
 
 def centers_csv(run: Run) -> bytes:
@@ -19,7 +20,8 @@ def centers_csv(run: Run) -> bytes:
     names = [*sheet.CENTER_COLUMNS, *sheet.center_headings(features.names)]
     columns = [np.arange(len(sizes)), sizes, *features.preparation.restore(run.fit.centers).T]
     head = sheet.header(names)
-    body = sheet.lines(pa.record_batch([pa.array(column) for column in columns], names))
+    rows = pa.record_batch([pa.array(column) for column in columns], names)
+    body = b"".join(divided(lambda part: sheet.lines(rows[part]), len(rows), 100 * len(names), 256))
     # Some programs that read this file fail on a byte-order mark, so add one only if needed.
     return (head if head.isascii() else sheet.marked(head)) + body
 

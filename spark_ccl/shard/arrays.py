@@ -51,6 +51,18 @@ def read_only(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
     return view
 
 
+def stacked(matrices: list[np.ndarray], dtype: DTypeLike) -> np.ndarray:
+    """``np.concatenate``, on all threads."""
+    starts = np.cumsum([0, *map(len, matrices)])
+    whole = np.empty((starts[-1], matrices[0].shape[1]), dtype)
+
+    def copy(part: slice) -> None:
+        np.concatenate(matrices[part], out=whole[starts[part.start] : starts[part.stop]])
+
+    threads.divided(copy, len(matrices), whole.size / len(matrices) * threads.PER_VALUE)
+    return whole
+
+
 def peak_of(values: np.ndarray) -> float:
     """The largest magnitude, or NaN if there is one."""
     flat = values.reshape(-1)

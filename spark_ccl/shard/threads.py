@@ -10,7 +10,7 @@ import math
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property
@@ -53,6 +53,8 @@ class _Crew:
 
 
 _crew: ContextVar[_Crew | None] = ContextVar("crew", default=None)
+abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
+"""For a thread that works ahead, and so gets no Ctrl-C: once this is set, it takes no more parts."""
 
 
 @contextmanager
@@ -98,13 +100,15 @@ def each(work: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
     """The results of ``work`` on each item, in order. It must wait for no lock of the caller's."""
     if len(items) < 2 or (crew := _crew.get()) is None or crew.size < 2:
         return list(map(work, items))
-    queue = iter(range(len(items)))
+    queue, stop = iter(range(len(items))), abandoned.get()
     results: list[Any] = [None] * len(items)
 
     def serve() -> None:
         try:
             # Taking from a range's iterator is atomic.
             for at in queue:
+                if stop and stop.is_set():
+                    raise CancelledError
                 results[at] = work(items[at])
         finally:
             deque(queue, maxlen=0)  # After an error or Ctrl-C, leave the others nothing to take.

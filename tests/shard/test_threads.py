@@ -4,6 +4,8 @@ import signal
 import subprocess
 import sys
 import threading
+import time
+from contextlib import closing
 from types import SimpleNamespace
 
 import numpy as np
@@ -16,6 +18,7 @@ from scipy import sparse
 import spark_ccl
 from spark_ccl.cli.main import main
 from spark_ccl.engines import machine
+from spark_ccl.engines.prefetch import prefetched
 from spark_ccl.shard import threads
 from tests import fits, oracle
 
@@ -152,3 +155,21 @@ def test_a_limit_in_one_thread_leaves_other_threads_and_the_process_alone(monkey
         release.set()
         other.join()
     assert (machine.cores(), pa.cpu_count(), threadpoolctl.threadpool_info()) == before
+
+
+def test_a_thread_that_works_ahead_stops_when_nobody_waits_for_it():
+    begun, taken = threading.Event(), []
+
+    def slowly(at):
+        taken.append(at)
+        begun.set()
+        time.sleep(0.01)
+
+    def items():
+        yield "first"
+        yield threads.each(slowly, range(10_000))
+
+    with threads.using(lambda: 3), closing(prefetched(items())) as ahead:
+        assert next(ahead) == "first"
+        begun.wait()
+    assert 0 < len(taken) < 5000

@@ -18,7 +18,7 @@ from spark_ccl.kernels.layout import (
     SparseRows,
 )
 from spark_ccl.shard import threads
-from spark_ccl.shard.arrays import EMPTY, NARROWEST_FIRST, peak_of, read_only
+from spark_ccl.shard.arrays import EMPTY, NARROWEST_FIRST, peak_of, read_only, stacked
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +168,7 @@ def concatenated(parts: list[Points]) -> Points:
         # NumPy alone would join int8 and uint8 as int16, which kernels do not read.
         common = np.result_type(*{each.values.dtype for each in every})
         dtype = next(each for each in NARROWEST_FIRST if np.can_cast(common, each))
-        rows = DenseRows(np.concatenate([each.values for each in every], dtype=dtype), factors)
+        rows = DenseRows(stacked([each.values for each in every], dtype), factors)
     weights = np.concatenate([part.weights for part in parts])
     return assembled(rows, weights, parts[0].dimensions, max(part.peak for part in parts))
 

@@ -32,6 +32,8 @@ _SAMPLED_CENTERS = 4096
 _PROBES = 48
 _STRIPS_AT_A_TIME = 16
 _ROOM = 512
+_TILE = 4 * BAND
+"""The most points that are scored together. Threads take whole tiles."""
 # The costs below are measured ones, in units of one float32 multiply-add of a matrix product.
 _SCORE, _SCANNED_SCORE = 4, 10
 """Handling one score once its products are done: in this search, and in a full scan."""
@@ -114,8 +116,8 @@ class QuantizedSearch:
             # Points of one cluster measure the same centers, which then stay in cache.
             order = by_cluster(order, np.ascontiguousarray(guesses).reshape(-1, 1), scanner.k)[0]
 
-        def search(part: slice) -> None:
-            own = order[part]
+        def search(tiles: slice) -> None:
+            own = order[tiles.start * _TILE : tiles.stop * _TILE]
             given = read_only(which.take(own)), read_only(guesses.take(own if len(guesses) else []))
             found = np.empty((len(own), wanted), np.int32)
             distances = np.empty((1, 1) if squared is None else found.shape)
@@ -128,12 +130,12 @@ class QuantizedSearch:
                 squared[own] = distances
 
         products = scanner.k * (self._m / int8_product.SPEEDUP + _SCORE) + _SHORTLIST * wanted
-        threads.divided(search, len(which), products * threads.PER_PRODUCT, least=4 * BAND)
+        threads.divided(search, -(-len(which) // _TILE), _TILE * products * threads.PER_PRODUCT)
         return labels
 
     def _working_memory(self, wanted: int) -> tuple[Tile, Shortlists]:
         width, m = self._scanner.width, self._m
-        height = BAND * (4 if self._projection.strips.nbytes > CACHE_BYTES else 1)
+        height = _TILE if self._projection.strips.nbytes > CACHE_BYTES else BAND
         # The extra vector keeps the rows from mapping to the same cache sets.
         room = min(_ROOM, rounded_up(2 * self._scanner.k, 2 * LANES)) + LANES
         tile = Tile(
