@@ -54,7 +54,7 @@ class _Crew:
 
 _crew: ContextVar[_Crew | None] = ContextVar("crew", default=None)
 abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
-"""For a thread that works ahead, and so gets no Ctrl-C: once this is set, it takes no more parts."""
+"""A thread that works ahead gets no Ctrl-C. Once this is set, it takes no more parts."""
 
 
 @contextmanager
