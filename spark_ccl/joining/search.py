@@ -194,7 +194,7 @@ def _visit(
             # A host wants only what would enter its own list.
             worst = lists.squared[cell.hosts, -1:].repeat(n, axis=1)
             hosts = lists._replace(keys=np.full(worst.shape, NO_MATCH, np.int32), squared=worst)
-            given = scanner.codebook, scanner._fastest_panels, cell.keys, lists, hosts, scratch
+            given = scanner.codebook, scanner.fastest_panels, cell.keys, lists, hosts, scratch
             matching.match(queries.packed, visitors, *given, *spare)
             found += [(cell, hosts)] * (len(worst) > 0)
     return found

@@ -183,7 +183,9 @@ def _parcel(address: int, content: object) -> pa.RecordBatch:
     pickler = pickle.Pickler(body := io.BytesIO(), 5)
     pickler.fast = True  # Or the bytes would depend on which equal objects happen to be shared.
     pickler.dump(content)
-    cells = [pa.array([address], pa.int64()), pa.array([body.getvalue()], pa.binary())]
+    ends = np.array([0, body.tell()], np.int32)
+    buffers = [None, pa.py_buffer(ends), pa.py_buffer(body.getvalue())]
+    cells = [pa.array([address], pa.int64()), pa.Array.from_buffers(pa.binary(), 1, buffers)]
     return pa.record_batch(cells, ["address", "parcel"])
 
 

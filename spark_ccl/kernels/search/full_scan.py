@@ -53,7 +53,7 @@ def padded(count: int) -> int:
 
 
 @inline
-def _int16_error(d: int, square: float, reach: float) -> tuple[float, float]:
+def int16_error(d: int, square: float, reach: float) -> tuple[float, float]:
     """What 16-bit images add to ``score_error``: at most 4e|x||c|, for a rounding error e.
 
     The center's length |c| is bounded by ``reach``, or by |x| plus the distance, whichever is less.
@@ -201,7 +201,7 @@ def _make_list(
     scores, square, squared = scratch.scores[t], scratch.squares[t], scratch.squared
     fixed, relative = score_error(terms(rows, i), square)
     if len(panels.steps):
-        more = _int16_error(terms(rows, i), square, panels.reach[0])
+        more = int16_error(terms(rows, i), square, panels.reach[0])
         fixed, relative = fixed + more[0], relative + more[1]
     # Two estimates can be in the wrong order only if the larger is at most the smaller * slope +
     # doubt.

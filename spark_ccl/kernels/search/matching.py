@@ -15,7 +15,7 @@ from spark_ccl.kernels.arithmetic.rows import score, score_error, squared_distan
 from spark_ccl.kernels.arithmetic.simd import LANES
 from spark_ccl.kernels.compiler.decorators import index, inline, kernel, kernel_with_dot_products
 from spark_ccl.kernels.layout import INFINITY, UP, Codebook, KernelRows, Panels, Scratch
-from spark_ccl.kernels.search.full_scan import _int16_error, padded
+from spark_ccl.kernels.search.full_scan import int16_error, padded
 
 NO_MATCH = 2**31 - 1
 """The key in an empty place. It sorts after every row's."""
@@ -76,7 +76,7 @@ def _margins(rows: KernelRows, i: int, square: float, panels: Panels) -> tuple[f
     """(slope, doubt): a squared distance D is estimated as at most D * slope + doubt."""
     fixed, relative = score_error(terms(rows, i), square)
     if len(panels.steps):
-        more = _int16_error(terms(rows, i), square, panels.reach[0])
+        more = int16_error(terms(rows, i), square, panels.reach[0])
         fixed, relative = fixed + more[0], relative + more[1]
     return 1.0 + 3.0 * relative if relative < 0.1 else 1e30, 3.0 * fixed
 

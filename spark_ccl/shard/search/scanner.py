@@ -98,7 +98,7 @@ class Scanner:
         return self.cache.once("panels", self._packed)
 
     @property
-    def _fastest_panels(self) -> Panels:
+    def fastest_panels(self) -> Panels:
         return (
             self.cache.once("int16-panels", self._packed_int16) if self._use_int16 else self.panels
         )
@@ -120,7 +120,7 @@ class Scanner:
 
     def prepare(self) -> None:
         """Do now, on all threads, what the first scan would otherwise do."""
-        self._fastest_panels  # noqa: B018
+        self.fastest_panels  # noqa: B018
 
     def by_tiles(self, work: Callable[[slice], T], count: int, values: float) -> list[T]:
         """Divide the scoring of so many points, of so many values each, against every center."""
@@ -133,7 +133,7 @@ class Scanner:
         Returns the number of distances computed. For ``strict``, see ``kernels.search.full_scan``.
         """
         if len(which):
-            rows, given = points.packed, (self.codebook, self._fastest_panels, self.k, np.inf)
+            rows, given = points.packed, (self.codebook, self.fastest_panels, self.k, np.inf)
 
             def scan(part: slice) -> None:
                 full_scan.scan(rows, which[part], *given, strict, lists, self.new_scratch())
