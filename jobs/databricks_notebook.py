@@ -10,7 +10,7 @@
 
 # ruff: noqa: E402, F821
 dbutils.widgets.text(
-    "package", "/Volumes/main/default/wheels/spark_ccl-0.2.0-py3-none-any.whl", "Wheel or git URL"
+    "package", "/Volumes/main/default/wheels/spark_ccl-0.3.0-py3-none-any.whl", "Wheel or git URL"
 )
 dbutils.widgets.text("input_table", "", "Input table (empty: generate data)")
 dbutils.widgets.text("columns", "features", "An array or vector column, or numeric ones: a, b")
