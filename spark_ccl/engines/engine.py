@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
+from spark_ccl.shard.data.points import Points
 from spark_ccl.shard.info import DataInfo
 from spark_ccl.shard.operation import DivisibleWork, Operation, Reply
 from spark_ccl.storage.atomic import AtomicFile
+
+RegionOf = Callable[[Points], np.ndarray]
+"""Numbers each point's region, as int32. Regions with near numbers lie near each other."""
 
 
 class MessageLimit(NamedTuple):
@@ -43,6 +50,12 @@ class Engine(Protocol):
 
     def divide(self, work: DivisibleWork[Reply], description: str = "") -> Reply:
         """Run a part of the work on each core, and add up the replies."""
+
+    def regroup(self, clusters: int, regions: Callable[[], RegionOf]) -> None:
+        """Put rows that lie near each other in the same shard, if that would speed up the rounds.
+
+        ``regions`` is called only then. No result changes, but the shards may lose their state.
+        """
 
     def file(self, uri: str) -> AtomicFile | None:
         """A file on one of the cluster's file systems. None if there is no cluster."""

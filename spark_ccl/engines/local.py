@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Self
+
+import numpy as np
 
 from spark_ccl.engines import machine
 from spark_ccl.engines.engine import MessageLimit
@@ -40,6 +43,11 @@ class InProcessEngine(ABC):
 
     def divide(self, work: DivisibleWork[Reply], description: str = "") -> Reply:
         return work(0, 1)
+
+    def regroup(  # noqa: B027  (doing nothing is the whole of it)
+        self, clusters: int, regions: Callable[[], Callable[[Points], np.ndarray]]
+    ) -> None:
+        """Does nothing: regrouping pays only where many tasks each hold few rows of a cluster."""
 
     def file(self, uri: str) -> None:
         return None

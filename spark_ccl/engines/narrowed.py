@@ -50,7 +50,7 @@ class Narrowed:
         self.info, self.whole = replace(wide.info, dimensions=len(columns)), wide.whole
         self.is_sampled = wide.is_sampled
         self.memory, self.limit = wide.memory, wide.limit
-        self.divide, self.file = wide.divide, wide.file
+        self.divide, self.regroup, self.file = wide.divide, wide.regroup, wide.file
 
     @classmethod
     def if_cheaper(cls, engine: Engine, k: int, also: Iterable[np.ndarray]) -> Narrowed | None:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
 
 from spark_ccl.shard import threads
-from spark_ccl.shard.data.points import all_indices, as_points
+from spark_ccl.shard.data.points import Points, all_indices, as_points
 from spark_ccl.shard.rounds.sums import whole_sums, zero_sums
 from spark_ccl.shard.search.ivf import InvertedFile
 from spark_ccl.shard.search.scanner import Scanner
@@ -26,6 +27,35 @@ def inverted_file(centers: np.ndarray, transform: Float32Transform, pool: int) -
 
     found = threads.divided(pools, len(means), 10 * len(centers))
     return InvertedFile(means, tuple(chain.from_iterable(found)))
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """About √k regions of the space, numbered so that near ones have near numbers."""
+
+    means: np.ndarray
+    transform: Float32Transform
+
+    @classmethod
+    def around(cls, centers: np.ndarray, transform: Float32Transform) -> Regions:
+        return cls(_in_order(cell_means(centers, transform)), transform)
+
+    def __call__(self, points: Points) -> np.ndarray:
+        return Scanner(self.means, self.transform, points.sparse).labels(
+            points, all_indices(points)
+        )
+
+
+def _in_order(means: np.ndarray) -> np.ndarray:
+    """The means in an order that keeps near ones together: halved along their main
+    axis, and so on.
+    """
+    if len(means) < 3:
+        return means
+    offsets = means - means.mean(axis=0)
+    axis = np.linalg.svd(offsets, full_matrices=False)[2][0]
+    halves = np.array_split(means[np.argsort(offsets @ axis)], 2)
+    return np.concatenate([_in_order(half) for half in halves])
 
 
 def cell_means(centers: np.ndarray, transform: Float32Transform) -> np.ndarray:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from spark_ccl.fitting.assigner import Assigner
 from spark_ccl.fitting.centers import by_centers, distances_between, replaced
 from spark_ccl.fitting.graph import Graph
-from spark_ccl.fitting.ivf import inverted_file
+from spark_ccl.fitting.ivf import Regions, inverted_file
 from spark_ccl.fitting.workspace import Moves, Outcome, Prospects
 from spark_ccl.kernels import summing
 from spark_ccl.kernels.cutting import Planes, place_cuts
@@ -53,8 +54,12 @@ class ShardWorkspace:
         return self._graph.ranked[:, 1]
 
     def start(self, rough: bool) -> None:
-        if rough and not self._assigner.has_labels:
-            ivf = inverted_file(self.centers, self._assigner.transform, _FIRST_POOL)
+        assigner, centers = self._assigner, self.centers
+        if assigner.has_labels:
+            return
+        assigner.engine.regroup(len(centers), partial(Regions.around, centers, assigner.transform))
+        if rough:
+            ivf = inverted_file(centers, assigner.transform, _FIRST_POOL)
             self._ivf = replace(ivf, far=self._far)
 
     def find_neighbours(self) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 from spark_ccl.shard.cache import CenterCache
 from spark_ccl.shard.operation import Operation
 from spark_ccl.shard.operations.sampling import Masses
+from spark_ccl.shard.search.exact import NearestCenters
 
 
 class Meddled:
@@ -153,6 +154,16 @@ class DiesAfterHandingIn(Fault):
 
         sys.setprofile(die)
         return self.operation(shard)
+
+
+@dataclass
+class CountsClusters(Operation):
+    """How many of the centers are nearest to any of a shard's points."""
+
+    centers: np.ndarray
+
+    def __call__(self, shard):
+        return Masses(len(np.unique(NearestCenters(self.centers)(shard.points)[0])))
 
 
 class NamesDaemon(Operation):

@@ -1,14 +1,17 @@
 """What the tasks of one executor share: a prepared operation, and the adding of their replies."""
 
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pytest
 
 import spark_ccl
+from spark_ccl.engines.spark import ingested
 from spark_ccl.engines.spark.broadcast import broadcast_for_session
 from spark_ccl.engines.spark.cluster import Cluster
 from spark_ccl.engines.spark.executor_cache import ExecutorCache
@@ -16,6 +19,7 @@ from spark_ccl.engines.spark.messages import TaskReport
 from spark_ccl.engines.spark.team import hand_in
 from spark_ccl.fitting.fit import fit
 from spark_ccl.fitting.graph import Graph
+from spark_ccl.fitting.ivf import Regions
 from spark_ccl.settings import Settings
 from spark_ccl.shard.operations.sampling import Masses
 from spark_ccl.shard.search.transform import Float32Transform
@@ -119,26 +123,40 @@ def test_a_teams_faults_change_no_result(engine, spark_kind, tmp_path, fault):
     assert all(len(list(root.glob("pass-*"))) <= 1 for root in meddling.roots(engine))
 
 
-@pytest.mark.parametrize("fault", [None, "dies halfway", "executor lost"])
-def test_a_descent_over_many_tasks_gives_the_same_clusters(
+@pytest.mark.parametrize("fault", [None, "region gone", "dies halfway", "executor lost"])
+def test_rows_that_are_dealt_out_by_region_give_the_same_clusters(
     spark, spark_kind, monkeypatch, tmp_path, fault
 ):
     if fault == "executor lost" and spark_kind != "local-cluster":
         pytest.skip("needs --spark local-cluster")
     monkeypatch.setattr(Cluster, "partitions", lambda *arguments: 8)
+    monkeypatch.setattr("spark_ccl.engines.spark.engine._REGROUPED_VALUES", 0)
     random = np.random.default_rng(0)
     points, weights = random.normal(size=(5200, 8)), random.choice([0.5, 1, 2], 5200)
-    values = {"k": 512, "init": "batched", "max_iter": 8}
+    values, touched = {"k": 512, "init": "batched", "max_iter": 8}, []
 
     def meddle(operation, description):
-        if description == "round 3" and fault:
+        if description == "round 1":
+            regions = [path for root in meddling.roots(engine) for path in root.glob("*/region-*")]
+            assert len(regions) == len(engine._ingested._regrouped) >= 4
+            alone = engine._ingested.run(
+                meddling.CountsClusters(operation.centers.values), 1 << 30, ""
+            )
+            touched.extend(each.reply.values for each in alone)
+        if description == "round 3" and fault == "region gone":
+            shutil.rmtree(
+                next(path for root in meddling.roots(engine) for path in root.glob("*/region-*"))
+            )
+        elif description == "round 3" and fault:
             kind = meddling.DiesHalfway if fault == "dies halfway" else meddling.KillsExecutor
             return kind(operation, tmp_path / "marker")
 
     with fits.engine_for(spark, points, weights, partitions=8) as engine:
         result = fit(meddling.Meddled(engine, meddle), Settings.of(values))
+        assert fault != "region gone" or not engine._ingested._regrouped
     assert not meddling.roots(engine)
-    assert result.method == "descent"
+    # At random, a task's 650 rows would fall in about 370 of the clusters.
+    assert min(touched) < 270
     fits.assert_true_result(result, points, weights)
     expected = spark_ccl.cluster(points, weights=weights, **values)
     if fault:
@@ -174,3 +192,21 @@ def test_a_large_model_labels_rows_from_its_shared_copy(spark):
     model = spark_ccl.KMeans(initialCenters=centers, maxIter=0).fit(df)
     labels = [row[0] for row in model.transform(df).select("prediction").collect()]
     assert labels == oracle.squared(POINTS, centers).argmin(axis=1).tolist()
+
+
+@pytest.mark.parametrize("step", ["WriteRegionKeys", "GatherRegion"])
+def test_regrouping_that_cannot_write_leaves_the_rows_where_they_were(spark, monkeypatch, step):
+    real = getattr(ingested, step)
+
+    def failing(*arguments):
+        """The task looks for its team's files under a name that no folder can have."""
+        return replace(real(*arguments), ingest="no/such/folder")
+
+    monkeypatch.setattr(ingested, step, failing)
+    monkeypatch.setattr(Cluster, "partitions", lambda *arguments: 8)
+    with fits.engine_for(spark, POINTS, partitions=8) as engine:
+        assert engine._ingested.may_regroup()
+        transform = Float32Transform.around(POINTS[:50], engine.info.peak, sparse=False)
+        engine._ingested.regroup(Regions.around(POINTS[:50], transform))
+        assert not engine._ingested._regrouped
+        np.testing.assert_allclose(fit(engine, SETTINGS).centers, EXPECTED, atol=1e-11)

@@ -20,6 +20,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from spark_ccl.engines.engine import RegionOf
 from spark_ccl.engines.sample import Sample, SummarizeKeys
 from spark_ccl.engines.spark.broadcast import sending
 from spark_ccl.engines.spark.cluster import Cluster
@@ -41,6 +42,10 @@ from spark_ccl.storage.connect import ConnectFile
 from spark_ccl.storage.hadoop import HadoopLocation
 
 _REINGESTS = _STREAMED_ATTEMPTS = 3
+_REGROUPED_VALUES, _ROWS_PER_CLUSTER = 1 << 19, 16
+"""Regrouping takes two passes. It pays from this k x d on, if a task holds fewer rows than this of
+each cluster on average.
+"""
 _MAX_SLOWDOWN = 1.3
 """Rows count as unevenly spread if the fullest executor holds this many times its fair part."""
 _MAX_PROBING_FRACTION = 0.05
@@ -147,6 +152,13 @@ class SparkEngine:
             with suppress(RowsChanged, CannotKeepShards):
                 return _total(self._ingested.run(work, self.limit.bytes, description))
         return work(0, 1)
+
+    def regroup(self, clusters: int, regions: Callable[[], RegionOf]) -> None:
+        if self._ingested is None or clusters * self.info.dimensions < _REGROUPED_VALUES:
+            return
+        thin = self.info.rows < _ROWS_PER_CLUSTER * clusters * self._ingested.tasks
+        if thin and self._ingested.may_regroup():
+            self._ingested.regroup(regions())
 
     def _choose_sample(self) -> list[TaskReport]:
         """If a sample is wanted, read all the rows once to choose it.

@@ -19,6 +19,7 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
+from spark_ccl.engines.engine import RegionOf
 from spark_ccl.engines.spark.broadcast import PIECE_BYTES, Payload, sending
 from spark_ccl.engines.spark.cluster import Cluster
 from spark_ccl.engines.spark.executor import Executor
@@ -29,9 +30,11 @@ from spark_ccl.engines.spark.messages import (
     TaskReport,
     blocks_for,
     check,
+    identity,
     put_together,
 )
 from spark_ccl.engines.spark.pickling import dumps, loads
+from spark_ccl.engines.spark.regions import GatherRegion, KeyCounts, WriteRegionKeys, key_ranges
 from spark_ccl.engines.spark.session import is_connect
 from spark_ccl.engines.spark.tasks import (
     Call,
@@ -53,6 +56,8 @@ _LEAST_VALUES = 1 << 22
 """A partition is not cut into parts with fewer values than this. A round over so many takes about
 as long as starting a task does.
 """
+_LEAST_REGROUPED = 4
+"""An executor with fewer tasks than this gains too little from regrouping."""
 _TEAM_BYTES = 1 << 16
 """An operation or a reply below this size goes through Spark as quickly as through a team's files.
 """
@@ -85,6 +90,8 @@ class IngestedInput:
         """Where each partition was last seen."""
         self._parts: dict[int, int] = {}
         self._passes = itertools.count()
+        self._regrouped: frozenset[TaskId] | None = None
+        """None until regrouping has been tried, which happens once."""
 
     def ingest(self) -> None:
         start = time.monotonic()
@@ -132,6 +139,7 @@ class IngestedInput:
             self._teams(),
             cache_operation=len(body) > _TEAM_BYTES,
             add_replies=operation.reply_bytes > _TEAM_BYTES,
+            regrouped=self._regrouped or frozenset(),
         )
         if not (teams.cache_operation or teams.add_replies):
             teams = replace(teams, members={})
@@ -142,6 +150,33 @@ class IngestedInput:
             return attempts(Pieces(secrets.token_hex(8), -(-len(body) // PIECE_BYTES)))
         with sending(session, body, self.tasks) as sent:
             return attempts(sent)
+
+    def may_regroup(self) -> bool:
+        # The copy that regrouping makes is not counted against a platform's limit on disk.
+        teams = [len(team) >= _LEAST_REGROUPED for team in self._teams().values()]
+        return self._regrouped is None and any(teams) and self._cluster.room() is None
+
+    def regroup(self, region_of: RegionOf) -> None:
+        """Give each task a region of its executor's rows. If any step fails, nothing changes."""
+        self._regrouped = frozenset()
+        teams = {at: team for at, team in self._teams().items() if len(team) >= _LEAST_REGROUPED}
+        members = {member for team in teams.values() for member in team}
+        with sending(self._cluster.session, dumps(region_of), len(members)) as sent:
+            bodies = self._job(
+                WriteRegionKeys(sent, self.name, self._parts, teams), members, 0, "regroup"
+            )
+        marked: dict[TaskId, KeyCounts] = {each.member: each for each in map(loads, bodies)}
+        if len(marked) < len(members) or not all(each.has_room for each in marked.values()):
+            return
+        ranges: dict[TaskId, range] = {}
+        for team in teams.values():
+            ranges |= key_ranges([marked[member] for member in team])
+        task = GatherRegion(self.name, teams, ranges, self._cluster.shard_bytes())
+        reports = list(map(loads, self._job(task, members, 0, "regroup")))
+        before = identity(token for token in self.tokens if (token.index, 0) in members)
+        filled = [report for report in reports if report.info.rows]
+        if _tasks_of(filled) == members and identity(filled) == before:
+            self._regrouped = frozenset(members)
 
     def release(self) -> None:
         with suppress(Exception):  # The session may be what failed.
@@ -187,6 +222,14 @@ class IngestedInput:
                 running, teams = set(missing), replace(teams, add_replies=False)
 
             lost = {report.index for report in reports if report.fault == "lost"}
+            if lost and teams.regrouped:
+                # Spark can rebuild only a partition, and a region has rows of several. So every
+                # task goes back to its own partition, and the pass starts again.
+                self._regrouped = frozenset()
+                teams = replace(teams, number=next(self._passes), regrouped=self._regrouped)
+                return self._run_until_complete(
+                    body, teams, reply_bytes, limit, description, operation
+                )
             away = {report.index for report in reports if report.fault == "away"}
             times_away.update(away - {report.index for report in served})
             lost |= {index for index in away if times_away[index] >= _RERUNS}

@@ -27,6 +27,7 @@ from spark_ccl.engines.spark.executor import Executor, write_once
 from spark_ccl.engines.spark.executor_cache import ExecutorCache
 from spark_ccl.engines.spark.messages import Message, TaskId, TaskReport, cut_up
 from spark_ccl.engines.spark.pickling import dumps, loads
+from spark_ccl.engines.spark.regions import region_for
 from spark_ccl.engines.spark.team import hand_in
 from spark_ccl.errors import InputError
 from spark_ccl.kernels.compiler import machine_code
@@ -103,6 +104,8 @@ class Teams:
     """Whether the first task unpickles and prepares the operation, and the others map its copy."""
     add_replies: bool
     """Whether the tasks add up their replies, and send one."""
+    regrouped: frozenset[TaskId]
+    """The tasks that work on a region, in place of their own partition's rows: see ``regions``."""
 
 
 @dataclass(frozen=True)
@@ -195,13 +198,15 @@ class RunOperation:
         except (OSError, ShardLost) as error:
             return self.call.messages(_with_fault(report, error))
 
-    def _run(self, report: TaskReport, partition: Partition) -> list[Message]:
+    def _run(self, report: TaskReport, ingested: Partition) -> list[Message]:
         teams, task = self.teams, (report.index, report.part)
         team = teams.members.get(report.executor, [])
-        parts = self.parts[report.index]
-        with partition.locked(report.part, parts) as shards:
+        partition, part, parts = ingested, report.part, self.parts[report.index]
+        if task in teams.regrouped:
+            partition, part, parts = region_for(ingested, report.part), 0, 1
+        with partition.locked(part, parts) as shards:
             folder = report.executor.pass_folder(teams.ingest, teams.number) if team else None
-            load = partial(self._operation, partition)
+            load = partial(self._operation, ingested)
             cache = ExecutorCache(folder) if folder and teams.cache_operation else None
             operation = cache.once("operation", load) if cache else load()
             if isinstance(operation, DivisibleWork):
@@ -218,6 +223,7 @@ class RunOperation:
             if parts == 1:
                 report = _describing(report, partition)
             report = _with_new_code(report)
+            # The reply is pickled inside the lock, since it may share memory with the state.
             if folder and teams.add_replies and task in team:
                 return self.call.messages(*hand_in(report, team, folder))
             return self.call.messages(report)
