@@ -108,6 +108,7 @@ def cases(vectors: Path, data: Path | None) -> Iterator[tuple[str, Callable[[], 
         yield "spend", partial(shuffled, spend, 200_000), k
     yield "patches", partial(shuffled, patches, 250_000), 5000
     yield "sift", partial(shuffled, sift, 700_000), 10_000
+    yield "tokens", partial(shuffled, partial(np.load, vectors / "tokens.npy"), 1_000_000), 10_000
 
 
 def main() -> None:
