@@ -8,6 +8,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from spark_ccl.engines.engine import Engine
 from spark_ccl.errors import InputError
 from spark_ccl.settings import SMALLEST, Settings
@@ -133,6 +135,15 @@ def check(engine: Engine, settings: Settings, k: int) -> None:
         raise InputError(
             f"Bounds on {size:,} centers for each of {info.rows:,} rows need "
             f"{_gigabytes(needed)}, and there is {_gigabytes(engine.memory)} of memory. {way_out}."
+        )
+
+
+def check_directions(centers: np.ndarray) -> None:
+    """For starting centers under cosine."""
+    if not (directed := centers.any(axis=1)).all():
+        raise InputError(
+            f"Row {np.argmin(directed)} of the starting centers is a zero vector, which has no "
+            "cosine distance. Replace it, or use euclidean distance."
         )
 
 

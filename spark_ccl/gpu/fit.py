@@ -13,7 +13,7 @@ import torch
 from spark_ccl.errors import InputError, warn
 from spark_ccl.fitting.centers import within_tol
 from spark_ccl.fitting.descent import descend
-from spark_ccl.fitting.plan import check_input, check_scale, make_plan
+from spark_ccl.fitting.plan import check_directions, check_input, check_scale, make_plan
 from spark_ccl.fitting.results import Fit, Progress, Round, Step
 from spark_ccl.gpu import WAY_OUT, card, copying, graph
 from spark_ccl.gpu.rows import Rows, unit
@@ -166,11 +166,8 @@ def _seeded(
 ) -> Seeding:
     given = None
     if (starts := settings.initial_centers) is not None:
-        if settings.cosine and not starts.any(axis=1).all():
-            raise InputError(
-                f"Row {np.argmin(starts.any(axis=1))} of the starting centers is a zero vector, "
-                "which has no cosine distance. Replace it, or use euclidean distance."
-            )
+        if settings.cosine:
+            check_directions(starts)
         given = copying.to_card(starts, rows.device)
         given = unit(given) if settings.cosine else given
     seeding, k = Seeding(rows, info, given, random), settings.k

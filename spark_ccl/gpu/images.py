@@ -14,6 +14,7 @@ from torch import Tensor
 
 from spark_ccl.gpu import kernels
 from spark_ccl.gpu.rows import Rows
+from spark_ccl.shard.arrays import rounded_up
 
 _PROBES = 512
 """The origin and the scale are those of about this many centers."""
@@ -50,7 +51,7 @@ class Codebook:
         extent = torch.where(extents[len(probes) // 2] > 0, extents[len(probes) // 2], extents[-1])
         self.scale = torch.where(extent > 0, 1 / extent.clamp(min=1e-150), 1)
         self.turns = max(self.k // pools, 1) if pools else 1
-        self.pools = _rounded_up(-(-self.k // self.turns), kernels.PADDING)
+        self.pools = rounded_up(-(-self.k // self.turns), kernels.PADDING)
         self.images = self.images_of(Rows.of(centers), self.pools * self.turns)
         scaled = (self.prices * self.scale**2).clamp(-_HIGHEST_PRICE, _HIGHEST_PRICE)
         self._prices = torch.full_like(self.images.squares, _NEVER)
@@ -61,7 +62,7 @@ class Codebook:
         return 2 * self.images.values.shape[1]
 
     def images_of(self, rows: Rows, count: int = 0) -> Images:
-        count, width = count or _rounded_up(len(rows), kernels.PADDING), _rounded_up(self.d, 64)
+        count, width = count or rounded_up(len(rows), kernels.PADDING), rounded_up(self.d, 64)
         images = Images(
             torch.empty(count, width, dtype=torch.float16, device=rows.device),
             *torch.empty(2, count, dtype=torch.float32, device=rows.device),
@@ -132,7 +133,3 @@ class Codebook:
         summing = (d + 16) * 2.0**-22 * length * reach
         summing += (d / 64 + 16) * 2.0**-24 * (length + reach).square()
         return (apart.square() + summing) * (1 + 2.0**-19)
-
-
-def _rounded_up(count: int, multiple: int) -> int:
-    return -(-count // multiple) * multiple

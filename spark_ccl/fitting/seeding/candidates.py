@@ -25,6 +25,8 @@ from spark_ccl.shard.search.transform import Float32Transform
 
 POOL = 64
 """In a rough search, about how many of a batch's seeds a point is measured against."""
+_NEARLY = 0.75
+"""The fraction of a center's worth from which a cell's scatter may hide a group."""
 
 
 class Merged(NamedTuple):
@@ -79,7 +81,7 @@ class Candidates:
         if cosine:
             seeds[fixed:] = unit_rows(seeds[fixed:])
         return Merged(
-            seeds, float(scatters.sum()) + added, cost, bool(scatters.max() > 0.75 * worth)
+            seeds, float(scatters.sum()) + added, cost, bool(scatters.max() > _NEARLY * worth)
         )
 
     def _cells(self, cosine: bool, fixed: int) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from spark_ccl.engines.engine import Engine
-from spark_ccl.errors import InputError, warn
+from spark_ccl.errors import warn
 from spark_ccl.fitting.drawing import distinct_points, generator
 from spark_ccl.fitting.method import Method
-from spark_ccl.fitting.plan import check_scale, make_plan
+from spark_ccl.fitting.plan import check_directions, check_scale, make_plan
 from spark_ccl.fitting.results import Progress, Step
 from spark_ccl.fitting.seeding.appending import appended
 from spark_ccl.fitting.seeding.batched import batched
@@ -84,9 +84,5 @@ def _warn_of_few(engine: Engine, settings: Settings, count: int) -> None:
 
 
 def _unit(centers: np.ndarray) -> np.ndarray:
-    if not (directed := centers.any(axis=1)).all():
-        raise InputError(
-            f"Row {np.argmin(directed)} of the starting centers is a zero vector, which has no "
-            "cosine distance. Replace it, or use euclidean distance."
-        )
+    check_directions(centers)
     return unit_rows(centers)
