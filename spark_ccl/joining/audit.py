@@ -1,8 +1,8 @@
-"""Making an index: clustering a sample of the rows, and choosing the probes that reach a recall.
+"""Making an index: clustering a sample of the rows, and choosing the lists that reach a recall.
 
 A search is exact within the clusters that it visits. So a true match is found just when its cluster
 is in the query's candidate list, and one brute-force search of a sample gives the recall of every
-length of list.
+way to end the lists.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +19,7 @@ import pyarrow.compute as pc
 from spark_ccl.engines.local import LocalEngine
 from spark_ccl.fitting.fit import fit
 from spark_ccl.fitting.results import Progress, Step
-from spark_ccl.joining.index import Index
+from spark_ccl.joining.index import Index, margins
 from spark_ccl.joining.matches import Matches, places_in_runs
 from spark_ccl.joining.rows import Rows
 from spark_ccl.joining.search import Wanted, search_all
@@ -37,6 +38,33 @@ _MISSES_WANTED, _FEWEST_MISSES = 50, 3
 """How many of the audit's matches the recall should allow to be missed, and must allow. With fewer,
 missing none would prove nothing.
 """
+_LONGEST_LIST = 1.5
+"""Lists that end at a margin may be this many times as long as lists of one length would be."""
+
+
+class _Trial(NamedTuple):
+    """Where matches lie in candidate lists, (ways, queries, matches). NaN stands for no match.
+
+    A match is found in one way if its cluster is in the query's list. With mutual visits there is a
+    second way, if the query's cluster is in the match's list.
+    """
+
+    places: np.ndarray
+    margins: np.ndarray
+
+    @property
+    def pairs(self) -> int:
+        return int((self.places[0] >= 0).sum())
+
+    def needed_probes(self) -> np.ndarray:
+        return self.places.min(axis=0) + 1
+
+    def needed_margins(self, probes: int) -> np.ndarray:
+        return np.where(self.places >= probes, np.inf, self.margins).min(axis=0)
+
+    def recall(self, index: Index) -> float | None:
+        found = ((self.places < index.probes) & (self.margins <= index.margin)).any(axis=0)
+        return float(found.sum() / self.pairs) if self.pairs else None
 
 
 def audited_index(
@@ -66,29 +94,30 @@ def _audited(queries: Side, rows: Side, wanted: Wanted, recall: float, progress:
     progress(Step("auditing", 0, None))
     nearest = replace(wanted, n=1, earliest=False) if wanted.earliest else wanted
     mutual = wanted.same and not wanted.earliest
-    real = _true_places(index, asked, rows, nearest, mutual)
-    trials, pairs = [real], int((real >= 0).sum())
+    trials = [real := _true_matches(index, asked, rows, nearest, mutual)]
     if wanted.earliest:
         # Every cluster has the same say, or a mass of copies would hide what other rows need.
         turns = places_in_runs(np.bincount(labels))
         evenly = np.argsort(labels, kind="stable")[np.argsort(turns, kind="stable")]
         trials.append(_stand_ins(index, sample.points.take(evenly[: 4 * index.k]), wanted.limit))
-    elif wanted.limit < math.inf and pairs * (1 - recall) < _MISSES_WANTED:
+    elif wanted.limit < math.inf and real.pairs * (1 - recall) < _MISSES_WANTED:
         trials.append(_stand_ins(index, asked.points, wanted.limit))
 
-    probes = max(_probes_for(places, recall) for places in trials)
-    evidence = max((places >= 0).sum() for places in trials)
-    if 2 * probes > index.k or evidence * (1 - recall) < _FEWEST_MISSES:
+    if max(trial.pairs for trial in trials) * (1 - recall) < _FEWEST_MISSES:
         return Index()
-    return Index(
-        index.centers,
-        probes,
-        np.bincount(labels, minlength=index.k) / len(labels),
-        index.lists(asked.points, probes),
-        float(((real >= 0) & (real < probes)).sum() / pairs) if pairs else None,
-        pairs,
-        mutual,
-    )
+    probes = int(max(_enough(trial.needed_probes(), recall) for trial in trials))
+    if 2 * probes > index.k:
+        return Index()
+    shares = np.bincount(labels, minlength=index.k) / len(labels)
+    index = replace(index, probes=probes, shares=shares, audited=real.pairs, mutual=mutual)
+    # A margin is relative to a row's own cluster, so it does not suit one limit for all rows.
+    if wanted.limit == math.inf:
+        least = (wanted.n + 0.5) / len(labels)  # Above n rows, since one may be the query.
+        filling = int(np.sort(shares).cumsum().searchsorted(least)) + 1
+        probes = min(max(math.ceil(_LONGEST_LIST * probes), filling), index.k)
+        margin = _enough(real.needed_margins(probes), recall)
+        index = replace(index, probes=probes, margin=margin, least_share=least)
+    return replace(index, sampled=index.lists(asked.points), recall=real.recall(index))
 
 
 def _samples(side: Side, sizes: dict[int, float]) -> list[Rows]:
@@ -115,26 +144,25 @@ def _centers(sample: Rows, k: int, limit: float) -> np.ndarray:
         return fit(engine, settings, measure=False).centers
 
 
-def _true_places(index: Index, asked: Rows, rows: Side, wanted: Wanted, mutual: bool) -> np.ndarray:
-    """For each query's true matches: how many probes would miss it. An empty place holds -1."""
-    matches = Matches.joined(rows.gather(partial(_true_matches, asked, wanted))).merged(wanted)
+def _true_matches(index: Index, asked: Rows, rows: Side, wanted: Wanted, mutual: bool) -> _Trial:
+    matches = Matches.joined(rows.gather(partial(_by_brute_force, asked, wanted))).merged(wanted)
     ranks, stride = places_in_runs(matches.counts), -(-wanted.n // _AUDITED_PER_QUERY)
     owners = _numbers(matches.queries["id"], asked)[matches.owners]
     used = np.flatnonzero((ranks + owners) % stride == 0)
-    places = np.full((len(asked), _AUDITED_PER_QUERY), -1)
+    trial = np.full((2, 1 + mutual, len(asked), _AUDITED_PER_QUERY), np.nan)
     if len(used):
         ids, owners = matches.found["id"].take(used).combine_chunks(), owners[used]
         matched = Rows.joined(rows.gather(partial(Rows.chosen, ids=ids, wanted=True)))
-        others = _numbers(ids, matched)
-        found = _places(index, asked.points, owners, index.labels(matched.points)[others])
+        others, at = _numbers(ids, matched), ranks[used] // stride
+        theirs = index.labels(matched.points)[others]
+        trial[:, 0, owners, at] = _listed(index, asked.points, owners, theirs)
         if mutual:
-            back = _places(index, matched.points, others, index.labels(asked.points)[owners])
-            found = np.minimum(found, back)
-        places[owners, ranks[used] // stride] = found
-    return places
+            theirs = index.labels(asked.points)[owners]
+            trial[:, 1, owners, at] = _listed(index, matched.points, others, theirs)
+    return _Trial(*trial)
 
 
-def _true_matches(queries: Rows, wanted: Wanted, rows: Rows) -> Matches:
+def _by_brute_force(queries: Rows, wanted: Wanted, rows: Rows) -> Matches:
     return Matches.of(queries.names, rows, *search_all(queries, rows, wanted))
 
 
@@ -142,22 +170,24 @@ def _numbers(ids: pa.Array | pa.ChunkedArray, rows: Rows) -> np.ndarray:
     return pc.index_in(ids, rows.names["id"].combine_chunks()).to_numpy()
 
 
-def _places(index: Index, points: Points, which: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-    """The place of clusters[r] in the candidate list of point which[r], if that held them all."""
+def _listed(index: Index, points: Points, which: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+    """The place and the margin of clusters[r] in the list of point which[r], if that held all."""
     scanner, labels = index.scanner(points), index.labels(points)
-    places, step = np.empty(len(which), np.int64), max(_TABLE_VALUES // index.k, 1)
+    listed, step = np.empty((2, len(which))), max(_TABLE_VALUES // index.k, 1)
     for start in range(0, len(which), step):
         part = slice(start, start + step)
-        distinct, back = np.unique(which[part], return_inverse=True)
-        table = scanner.table(points.take(distinct))
+        table = scanner.table(points.take(which[part]))
+        lines, own = np.arange(len(table)), labels[which[part]]
+        nearest, squared = table[lines, own], table[lines, clusters[part]]
         # Rounding may put another center ahead of a point's own, which its list always has first.
-        table[np.arange(len(distinct)), labels[distinct]] = -1
-        places[part] = (table[back] <= table[back, clusters[part], None]).sum(axis=1) - 1
-    return places
+        table[lines, own] = -1
+        places = (table <= table[lines, clusters[part], None]).sum(axis=1) - 1
+        listed[:, part] = places, margins(squared, nearest, places)
+    return listed
 
 
-def _stand_ins(index: Index, points: Points, limit: float) -> np.ndarray:
-    """The ``_places`` of made-up matches, for when real ones are too rare to show in a sample.
+def _stand_ins(index: Index, points: Points, limit: float) -> _Trial:
+    """Made-up matches, for when real ones are too rare to show in a sample.
 
     Each lies at the limit, where a match is hardest to find, in the direction of another point.
     """
@@ -171,18 +201,21 @@ def _stand_ins(index: Index, points: Points, limit: float) -> np.ndarray:
         steps -= starts * (steps * starts).sum(axis=1, keepdims=True)
         starts, reach = starts * (1 - reach**2 / 2), reach * np.sqrt(np.abs(1 - reach**2 / 4))
     ends = starts + steps * reach / np.linalg.norm(steps, axis=1, keepdims=True).clip(1e-300)
-    return _places(index, points, own, index.labels(as_points(ends)))[:, None]
+    return _Trial(*_listed(index, points, own, index.labels(as_points(ends)))[:, None, :, None])
 
 
-def _probes_for(places: np.ndarray, recall: float) -> int:
-    """The fewest probes whose recall is enough even if the sample was two standard errors lucky."""
-    counts = (places >= 0).sum(axis=1)
-    low, high = 1, int(places.max()) + 1
+def _enough(needs: np.ndarray, recall: float) -> float:
+    """The least that meets enough of these needs, even if the sample was two standard errors lucky.
+
+    ``needs`` has a row for each query, with a value for each of its matches and then NaN.
+    """
+    counts, values = (needs >= 0).sum(axis=1), np.unique(np.append(needs[needs >= 0], 0))
+    low, high = 0, len(values) - 1
     while low < high:
         middle = (low + high) // 2
-        misses = (places >= middle).sum(axis=1)
+        misses = (needs > values[middle]).sum(axis=1)
         rate = misses.sum() / counts.sum()
         # One query's matches are missed together, so the error is taken over queries.
         error = math.sqrt(((misses - rate * counts) ** 2).sum()) / counts.sum()
         low, high = (low, middle) if rate + 2 * error <= 1 - recall else (middle + 1, high)
-    return low
+    return float(values[low])

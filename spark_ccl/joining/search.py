@@ -55,7 +55,9 @@ class Visits(NamedTuple):
 
     @classmethod
     def of(cls, lists: np.ndarray, first: int = 0) -> Visits:
-        return cls(np.full(len(lists), lists.shape[1]), lists.reshape(-1), first)
+        """From ``Index.lists``."""
+        listed = lists >= 0
+        return cls(listed.sum(axis=1), lists[listed], first)
 
 
 class _Cell(NamedTuple):
@@ -171,7 +173,8 @@ def _cells(
 
 def _prepared(rows: Points, order: np.ndarray, queries: Points, cell: _Cell) -> Scanner:
     """The cell's rows as centers. Images are taken from their middle, so that 16 bits suffice."""
-    values = rows.dense_rows(order[cell.keys])
+    values = np.zeros((len(cell.keys), rows.dimensions))
+    matching.widen(rows.packed, order[cell.keys], values)
     fractions, exponents = np.frexp(values[:: -(-len(values) // 16)].mean(axis=0))
     shift = np.ldexp(fractions.astype(np.float32).astype(np.float64), exponents)
     scale = 2.0 ** min(40 - math.frexp(max(rows.peak, queries.peak))[1], 400)

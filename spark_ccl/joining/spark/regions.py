@@ -35,11 +35,12 @@ class Regions(NamedTuple):
         of_cluster = np.zeros(index.k, np.int64)
         _divide(index.centers, index.shares + 1e-9, np.arange(index.k), 0, count, of_cluster)
 
-        visited = of_cluster[index.sampled]
+        owners, places = np.nonzero(index.sampled >= 0)
+        visited = index.sampled[owners, places]
         sizes = rows * np.bincount(of_cluster, index.shares, count)
-        work = np.bincount(visited.ravel(), index.shares[index.sampled].ravel() + 1e-9, count)
-        reached = np.zeros((len(visited), count), bool)
-        np.put_along_axis(reached, visited, True, 1)
+        work = np.bincount(of_cluster[visited], index.shares[visited] + 1e-9, count)
+        reached = np.zeros((len(index.sampled), count), bool)
+        reached[owners, of_cluster[visited]] = True
         row_slices = np.ceil(sizes / most).clip(1)
         for_work = np.round(tasks * work / work.sum() / row_slices)
         query_slices = np.maximum(np.ceil(queries * reached.mean(axis=0) / most), for_work).clip(1)

@@ -64,13 +64,13 @@ def send(
     for part in map(_narrowed, _in_parts(read(batches))):
         queries, labels = part.chosen(plan.only, True), None
         if as_queries:
-            lists = plan.index.lists(queries.points).astype(small)
+            lists = plan.index.lists(queries.points)
             labels = lists[:, 0] if queries is part and plan.without is None else None
-            yield from _send_queries(queries, lists, plan.regions)
+            yield from _send_queries(queries, Visits.of(lists), plan.regions)
         if as_rows:
             rows = part.chosen(plan.without, False)
-            labels = plan.index.labels(rows.points).astype(small) if labels is None else labels
-            yield from _send_rows(rows, labels, plan.regions)
+            labels = plan.index.labels(rows.points) if labels is None else labels
+            yield from _send_rows(rows, labels.astype(small), plan.regions)
 
 
 def match(shared: Any, batches: Batches) -> Iterator[pa.RecordBatch]:
@@ -120,16 +120,16 @@ def _united(queries: Rows, rows: Rows, labels: np.ndarray, k: int) -> tuple[Rows
     return united, np.append(labels, k)[np.concatenate([places, others])]
 
 
-def _send_queries(queries: Rows, lists: np.ndarray, regions: Regions) -> Iterator[pa.RecordBatch]:
+def _send_queries(queries: Rows, visits: Visits, regions: Regions) -> Iterator[pa.RecordBatch]:
     count, draws = len(regions.row_slices), queries.draws(_SLICING)
-    visited = regions.of_cluster.astype(np.min_scalar_type(count))[lists.ravel()]
-    for region, places in _groups(visited):
-        owners, tasks = places // lists.shape[1], regions.tasks(region)
+    clusters = visits.clusters.astype(np.min_scalar_type(len(regions.of_cluster)))
+    visitors = np.repeat(np.arange(len(queries)), visits.counts)
+    for region, places in _groups(regions.of_cluster.astype(np.min_scalar_type(count))[clusters]):
+        owners, tasks = visitors[places], regions.tasks(region)
         for column, own in _groups((draws[owners] * tasks.shape[1]).astype(np.uint16)):
             firsts = np.flatnonzero(np.diff(owners[own], prepend=-1))
-            counts = np.diff(firsts, append=len(own)).astype(lists.dtype)
-            visits = Visits(counts, lists.ravel()[places[own]])
-            content = queries.take(owners[own[firsts]]), visits
+            counts = np.diff(firsts, append=len(own)).astype(clusters.dtype)
+            content = queries.take(owners[own[firsts]]), Visits(counts, clusters[places[own]])
             yield from (_parcel(task, content) for task in tasks[:, column])
 
 

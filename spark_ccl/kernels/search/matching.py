@@ -11,8 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_ccl.kernels.arithmetic import simd, top_k
-from spark_ccl.kernels.arithmetic.rows import score, score_error, squared_distance, terms
-from spark_ccl.kernels.arithmetic.simd import LANES
+from spark_ccl.kernels.arithmetic.rows import (
+    add_row,
+    fetch_row,
+    score,
+    score_error,
+    squared_distance,
+    terms,
+)
+from spark_ccl.kernels.arithmetic.simd import LANES, PANEL
 from spark_ccl.kernels.compiler.decorators import index, inline, kernel, kernel_with_dot_products
 from spark_ccl.kernels.layout import INFINITY, UP, Codebook, KernelRows, Panels, Scratch
 from spark_ccl.kernels.search.full_scan import int16_error, padded
@@ -96,6 +103,14 @@ def _nominate(
     return count
 
 
+@kernel
+def widen(rows: KernelRows, which: np.ndarray, values: np.ndarray) -> None:
+    """Put the rows ``which`` in ``values``, which is float64 and holds zeros."""
+    for j in range(len(which)):
+        fetch_row(rows, index(which[min(j + 2, len(which) - 1)]))
+        add_row(rows, index(which[j]), 1.0, values, j)
+
+
 @kernel_with_dot_products
 def match(
     rows: KernelRows,
@@ -118,6 +133,11 @@ def match(
     mutual, units = len(hosts.keys) > 0, codebook.scale**2
     for j in range(slots):
         bars[j] = hosts.squared[j, n - 1] * units * UP if j < len(hosts.keys) else -INFINITY
+    # Cells are small, so panels that hold only padding would be much of the work.
+    scored = (len(keys) + PANEL - 1) // PANEL * PANEL
+    for t in range(len(tile)):
+        for slot in range(scored, slots, LANES):
+            simd.store(scratch.scores[t], slot, simd.splat(INFINITY))
     while at < len(visitors):
         held = 0
         while at < len(visitors) and held < len(tile):
@@ -128,7 +148,7 @@ def match(
             tile[held] = visitors[at]
             held += mutual or not _is_closed(lists, index(visitors[at]), index(keys[0]))
             at += 1
-        score(rows, tile[:held], codebook, panels, slots, scratch)
+        score(rows, tile[:held], codebook, panels, scored, scratch)
         for t in range(held):
             i, square = index(tile[t]), scratch.squares[t]
             margins, own = _margins(rows, i, square, panels), index(lists.own[i])
