@@ -7,10 +7,9 @@ visitors too. A pair is then found if either row visits the other, which takes f
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +26,8 @@ from spark_ccl.shard.search.transform import Float32Transform
 
 _CELL_ROWS, _CELL_VALUES = 1024, 1 << 22
 """The most that a *cell* holds. That is a run of one cluster's members, which is scored at once."""
-_WAVE_VALUES = 1 << 22
-"""About how much of the rows is prepared as cells at a time."""
+_MOST_VISITORS, _MOST_PLACES = 1 << 13, 1 << 20
+"""The most visitors that a thread takes to a cell at a time, and the most places in their lists."""
 
 
 @dataclass(frozen=True)
@@ -60,11 +59,12 @@ class Visits(NamedTuple):
         return cls(listed.sum(axis=1), lists[listed], first)
 
 
-class _Cell(NamedTuple):
+class _Turn(NamedTuple):
+    """The members of a cluster or of a cell, by their keys, and the queries that visit them."""
+
     keys: np.ndarray
     visitors: np.ndarray
-    hosts: np.ndarray
-    """The members as queries, if they take matches from these visitors. If not, it is empty."""
+    mutual: bool
 
 
 def search(
@@ -89,21 +89,9 @@ def search(
         wanted.earliest,
     )
     if len(queries) and len(rows):
-        points, d = queries.points, rows.points.dimensions
-        size = min(_CELL_ROWS, max(_CELL_VALUES // d, 1))
-        cells = chain.from_iterable(
-            _cells(some, labels.astype(np.int32), order, size, lists, mutual) for some in visits
-        )
-        prepare = partial(_prepared, rows.points, order, points)
-        while wave := list(islice(cells, max(_WAVE_VALUES // (size * max(d, 128)), 1))):
-            scanners = threads.each(prepare, wave)
-            pairs = sum(len(cell.keys) * len(cell.visitors) for cell in wave)
-            each = pairs / len(queries) * (points.row_values + 10) * threads.PER_PRODUCT / 4
-            # Threads divide the queries, so that no two write to one list. What they find for the
-            # hosts is kept apart until all have finished.
-            visit = partial(_visit, points, wave, scanners, lists)
-            for cell, hosts in chain(*threads.divided(visit, len(queries), each)):
-                matching.take_in(lists, cell.hosts, hosts)
+        for some in visits:
+            turns = _turns(some, labels.astype(np.int32), order, mutual)
+            _visit_all(queries.points, rows.points, order, turns, lists)
     places = np.append(order, -1)[np.minimum(lists.keys, len(rows))]
     lists.squared[places < 0] = np.inf
     return places, lists.squared
@@ -131,18 +119,8 @@ def _own_keys(queries: Rows, rows: Rows, order: np.ndarray, wanted: Wanted) -> n
     return own
 
 
-def _cells(
-    visits: Visits,
-    labels: np.ndarray,
-    order: np.ndarray,
-    size: int,
-    lists: MatchLists,
-    mutual: bool,
-) -> Iterator[_Cell]:
-    """Every cell with its visitors, rising.
-
-    All queries first visit their nearest cluster, whose matches rule out most rows of the others.
-    """
+def _turns(visits: Visits, labels: np.ndarray, order: np.ndarray, mutual: bool) -> Iterator[_Turn]:
+    """All queries first visit their nearest cluster, whose matches rule out most other rows."""
     k = int(max(labels.max(), visits.clusters.max())) + 1
     keys, starts = by_cluster(np.arange(len(labels), dtype=np.int32), labels[order, None], k)
     asking = np.arange(visits.first, visits.first + len(visits.counts), dtype=np.int32)
@@ -151,13 +129,26 @@ def _cells(
     # The first turn's visits are not mutual, so it is only for members, who all visit each other.
     turns[nearest[labels[asking] == visits.clusters[nearest]] if mutual else nearest] -= k
     ordered, firsts = by_cluster(np.arange(len(turns), dtype=np.int32), turns[:, None], 2 * k)
-    for turn in np.flatnonzero(np.diff(firsts)).tolist():
-        members = keys[starts[turn % k] : starts[turn % k + 1]]
-        everyone = still_open = owners.take(ordered[firsts[turn] : firsts[turn + 1]])
+    return (
+        _Turn(
+            keys[starts[turn % k] : starts[turn % k + 1]],
+            owners.take(ordered[firsts[turn] : firsts[turn + 1]]),
+            mutual and turn >= k,
+        )
+        for turn in np.flatnonzero(np.diff(firsts)).tolist()
+    )
+
+
+def _cells(
+    turns: Iterable[_Turn], order: np.ndarray, size: int, lists: MatchLists
+) -> Iterator[_Turn]:
+    """The same turns, cut into cells, without the visitors that can gain nothing."""
+    for members, everyone, mutual in turns:
+        still_open = everyone
         for start in range(0, len(members), size):
             own = members[start : start + size]
-            if mutual and turn >= k and lists.squared[order[own], -1].any():
-                yield _Cell(own, everyone, order[own])
+            if mutual and lists.squared[order[own], -1].any():
+                yield _Turn(own, everyone, True)
                 continue
             if start:
                 # In a huge cluster of copies, the first cell gives nearly all visitors their lists.
@@ -167,37 +158,66 @@ def _cells(
                 else:
                     closed &= lists.squared[still_open, -1] == 0
                 still_open = still_open[~closed]
-            if len(still_open):
-                yield _Cell(own, still_open, order[:0])
+            yield _Turn(own, still_open, False)
 
 
-def _prepared(rows: Points, order: np.ndarray, queries: Points, cell: _Cell) -> Scanner:
-    """The cell's rows as centers. Images are taken from their middle, so that 16 bits suffice."""
-    values = np.zeros((len(cell.keys), rows.dimensions))
-    matching.widen(rows.packed, order[cell.keys], values)
+def _visit_all(
+    queries: Points, rows: Points, order: np.ndarray, turns: Iterable[_Turn], lists: MatchLists
+) -> None:
+    """Threads take cells from a queue. Each fills lists of its own, and then merges them in.
+
+    They read the shared lists without the lock, since a list's worst match only gets better.
+    """
+    size = min(_CELL_ROWS, max(_CELL_VALUES // rows.dimensions, 1))
+    # Sparse visitors are quick to score, so it takes more of them to repay preparing a cell.
+    most = int(_MOST_VISITORS * rows.dimensions / max(queries.row_values, 1))
+    most = min(most, _MOST_PLACES // min(lists.keys.shape[1], size))
+    queue = (
+        cell._replace(visitors=cell.visitors[start : start + most])
+        for cell in _cells(turns, order, size, lists)
+        for start in range(0, len(cell.visitors), most)
+    )
+    taking, merging = threading.Lock(), threading.Lock()
+
+    def take() -> _Turn | None:
+        with taking:
+            return next(queue, None)
+
+    def serve(_: int) -> None:
+        try:
+            for keys, visitors, mutual in iter(take, None):
+                members = order[keys].astype(np.int32)
+                hosts = members if mutual else members[:0]
+                found = _blank(lists, visitors, len(keys)), _blank(lists, hosts, len(visitors))
+                scanner = _prepared(rows, members, queries)
+                scratch, panels = scanner.new_scratch(), scanner.fastest_panels
+                given = scanner.codebook, panels, keys, *found, scratch
+                matching.match(queries.packed, visitors, *given, np.empty_like(scratch.values))
+                with merging:
+                    matching.take_in(lists, visitors, found[0])
+                    matching.take_in(lists, hosts, found[1])
+        finally:
+            with taking:
+                queue.close()  # After an error or Ctrl-C, leave the others nothing to take.
+
+    threads.each(serve, range(min(threads.available(), len(queries) * len(rows) // 10**5 + 1)))
+
+
+def _blank(lists: MatchLists, queries: np.ndarray, offers: int) -> MatchLists:
+    """Empty lists for so many offers, which take only what would enter these queries' lists."""
+    shape = len(queries), min(lists.keys.shape[1], offers)
+    arrays = np.empty(shape[0], np.int32), np.empty(shape, np.int32), np.empty(shape)
+    blank = MatchLists(*arrays, lists.limit, lists.earliest)
+    matching.clear(lists, queries, blank)
+    return blank
+
+
+def _prepared(rows: Points, members: np.ndarray, queries: Points) -> Scanner:
+    """A cell's rows as centers. Images are taken from their middle, so that 16 bits suffice."""
+    values = np.zeros((len(members), rows.dimensions))
+    matching.widen(rows.packed, members, values)
     fractions, exponents = np.frexp(values[:: -(-len(values) // 16)].mean(axis=0))
     shift = np.ldexp(fractions.astype(np.float32).astype(np.float64), exponents)
     scale = 2.0 ** min(40 - math.frexp(max(rows.peak, queries.peak))[1], 400)
     transform = Float32Transform(shift, scale, use_int16=16 <= rows.dimensions <= 16384)
-    scanner = Scanner(values, transform, queries.sparse)
-    scanner.prepare()
-    return scanner
-
-
-def _visit(
-    queries: Points, wave: list[_Cell], scanners: list[Scanner], lists: MatchLists, part: slice
-) -> list[tuple[_Cell, MatchLists]]:
-    """Let this part of the queries visit the cells. Returns what each cell's hosts have found."""
-    scratch, found = max(scanners, key=lambda scanner: scanner.k).new_scratch(), []
-    spare = np.empty(len(scratch.squares), np.int32), np.empty_like(scratch.values)
-    ends, n = np.array([part.start, part.stop], np.int32), lists.keys.shape[1]
-    for cell, scanner in zip(wave, scanners, strict=True):
-        visitors = cell.visitors[slice(*cell.visitors.searchsorted(ends))]
-        if len(visitors):
-            # A host wants only what would enter its own list.
-            worst = lists.squared[cell.hosts, -1:].repeat(n, axis=1)
-            hosts = lists._replace(keys=np.full(worst.shape, NO_MATCH, np.int32), squared=worst)
-            given = scanner.codebook, scanner.fastest_panels, cell.keys, lists, hosts, scratch
-            matching.match(queries.packed, visitors, *given, *spare)
-            found += [(cell, hosts)] * (len(worst) > 0)
-    return found
+    return Scanner(values, transform, queries.sparse)

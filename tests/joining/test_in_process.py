@@ -134,14 +134,9 @@ def test_a_mass_of_copies_is_not_compared_pair_by_pair(copies, monkeypatch):
     points, pairs, match = truth.topics(60_000), [], matching.match
     points[2000:] = points[0] + (copies == "near") * 1e-3 * points[2000:]
 
-    def counting(rows, visitors, codebook, panels, keys, lists, *scratch):
-        last, worst = lists.keys[visitors, -1], lists.squared[visitors, -1]
-        if lists.earliest:
-            unfinished = np.minimum(last, lists.own[visitors]) > keys[0]
-        else:
-            unfinished = (last > keys[0]) | (worst > 0) | (len(scratch[0].keys) > 0)
-        pairs.append(len(keys) * unfinished.sum())
-        match(rows, visitors, codebook, panels, keys, lists, *scratch)
+    def counting(rows, visitors, codebook, panels, keys, *others):
+        pairs.append(len(keys) * len(visitors))
+        match(rows, visitors, codebook, panels, keys, *others)
 
     monkeypatch.setattr(matching, "match", counting)
     if copies == "near":

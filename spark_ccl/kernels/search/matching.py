@@ -118,68 +118,79 @@ def match(
     codebook: Codebook,
     panels: Panels,
     keys: np.ndarray,
-    lists: MatchLists,
+    guests: MatchLists,
     hosts: MatchLists,
     scratch: Scratch,
-    tile: np.ndarray,
     bars: np.ndarray,
 ) -> None:
     """Offer a cell's rows, whose ``keys`` rise, to the queries ``visitors``.
 
-    ``hosts`` is empty, or has a list for each of the cell's rows, to which the visitors are offered
-    in turn. ``tile`` (int32, the scratch's height) and ``bars`` (float32, slots) are scratch too.
+    ``guests`` has a list for each visitor. ``hosts`` is empty, or has one for each of the cell's
+    rows, to which the visitors are offered in turn. ``bars`` (float32, slots) is scratch too.
     """
-    slots, n, at = padded(len(keys)), lists.keys.shape[1], 0
+    slots, height = padded(len(keys)), len(scratch.squares)
     mutual, units = len(hosts.keys) > 0, codebook.scale**2
     for j in range(slots):
-        bars[j] = hosts.squared[j, n - 1] * units * UP if j < len(hosts.keys) else -INFINITY
+        bars[j] = hosts.squared[j, -1] * units * UP if j < len(hosts.keys) else -INFINITY
     # Cells are small, so panels that hold only padding would be much of the work.
     scored = (len(keys) + PANEL - 1) // PANEL * PANEL
-    for t in range(len(tile)):
+    for t in range(height):
         for slot in range(scored, slots, LANES):
             simd.store(scratch.scores[t], slot, simd.splat(INFINITY))
-    while at < len(visitors):
-        held = 0
-        while at < len(visitors) and held < len(tile):
-            coming = index(visitors[min(at + _AHEAD, len(visitors) - 1)])
-            simd.prefetch(lists.squared, coming * n + n - 1)
-            simd.prefetch(lists.keys, coming * n + n - 1)
-            simd.prefetch(lists.own, coming)
-            tile[held] = visitors[at]
-            held += mutual or not _is_closed(lists, index(visitors[at]), index(keys[0]))
-            at += 1
-        score(rows, tile[:held], codebook, panels, scored, scratch)
-        for t in range(held):
-            i, square = index(tile[t]), scratch.squares[t]
-            margins, own = _margins(rows, i, square, panels), index(lists.own[i])
-            # One more than n is taken, since one may be the query itself.
-            worst, best = (lists.limit, slots) if lists.earliest else (lists.squared[i, -1], n + 1)
+    # One more than a list holds is taken, since one may be the query itself.
+    best = slots if guests.earliest else guests.keys.shape[1] + 1
+    for first in range(0, len(visitors), height):
+        tile = visitors[first : first + height]
+        score(rows, tile, codebook, panels, scored, scratch)
+        for t in range(len(tile)):
+            i, guest, square = index(tile[t]), first + t, scratch.squares[t]
+            margins, own = _margins(rows, i, square, panels), index(guests.own[guest])
+            worst = guests.limit if guests.earliest else guests.squared[guest, -1]
             for nominee in range(_nominate(scratch, t, slots, worst * units, best, margins)):
                 j = index(scratch.slots[nominee])
                 key = index(keys[j])
-                if _is_closed(lists, i, key):
+                if _is_closed(guests, guest, key):
                     break
                 if key != own:
-                    _offer(lists, i, key, squared_distance(rows, i, codebook, j))
+                    _offer(guests, guest, key, squared_distance(rows, i, codebook, j))
             slope, rest = simd.splat(margins[0]), simd.splat(margins[1] - square)
-            for slot in range(0, slots * mutual, LANES):
+            for slot in range(0, scored * mutual, LANES):
                 bar = simd.multiply_add(simd.load(bars, slot), slope, rest)
                 near = simd.at_most(simd.load(scratch.scores[t], slot), bar)
                 while near:
                     j = slot + simd.first_bit(near)
                     near &= near - 1
                     _offer(hosts, j, own, squared_distance(rows, i, codebook, j))
-                    bars[j] = hosts.squared[j, n - 1] * units * UP
+                    bars[j] = hosts.squared[j, -1] * units * UP
 
 
 @kernel
-def take_in(lists: MatchLists, queries: np.ndarray, hosts: MatchLists) -> None:
-    """Offer the matches in list j of ``hosts`` to the query queries[j]."""
+def clear(lists: MatchLists, queries: np.ndarray, found: MatchLists) -> None:
+    """Make list j of ``found`` an empty one, which refuses what that of queries[j] would."""
+    n = lists.keys.shape[1]
     for j in range(len(queries)):
-        for at in range(hosts.keys.shape[1]):
-            if hosts.keys[j, at] == NO_MATCH:
+        i, coming = index(queries[j]), index(queries[min(j + _AHEAD, len(queries) - 1)])
+        simd.prefetch(lists.squared, coming * n + n - 1)
+        simd.prefetch(lists.own, coming)
+        found.own[j] = min(lists.own[i], lists.keys[i, -1]) if lists.earliest else lists.own[i]
+        worst = lists.limit if lists.earliest else lists.squared[i, -1]
+        for at in range(found.keys.shape[1]):
+            found.keys[j, at], found.squared[j, at] = NO_MATCH, worst
+
+
+@kernel
+def take_in(lists: MatchLists, queries: np.ndarray, found: MatchLists) -> None:
+    """Offer the matches in list j of ``found`` to the query queries[j]."""
+    n = lists.keys.shape[1]
+    for j in range(len(queries)):
+        if j + _AHEAD < len(queries) and found.keys[j + _AHEAD, 0] != NO_MATCH:
+            for at in (0, n - 1):
+                simd.prefetch(lists.squared, index(queries[j + _AHEAD]) * n + at)
+                simd.prefetch(lists.keys, index(queries[j + _AHEAD]) * n + at)
+        for at in range(found.keys.shape[1]):
+            if found.keys[j, at] == NO_MATCH:
                 break
-            _offer(lists, index(queries[j]), index(hosts.keys[j, at]), hosts.squared[j, at])
+            _offer(lists, index(queries[j]), index(found.keys[j, at]), found.squared[j, at])
 
 
 @kernel
