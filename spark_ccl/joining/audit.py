@@ -73,6 +73,10 @@ def audited_index(
     index = Index()
     if recall < 1 and min(queries.count, rows.count) > FEW_ROWS:
         index = _audited(queries, rows, wanted, recall, progress)
+    else:
+        # An audit reads every row. So does this, so that a bad one stops the call, not a query.
+        for side in [queries] if queries is rows else [queries, rows]:
+            side.gather(len)
     progress(Step("searching", 0, None, note=str(index)))
     return index
 

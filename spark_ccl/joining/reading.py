@@ -78,7 +78,7 @@ def as_ids(column: pa.Array, name: str) -> pa.Array:
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
     if column.null_count:
-        raise InputError(f"Column {name!r} has a null, which names no row. Give every row an id.")
+        raise null_id(name)
     if is_text(column.type):
         return column.cast(pa.string())
     if not pa.types.is_integer(column.type):
@@ -103,6 +103,10 @@ def as_preference(column: pa.Array | pa.ChunkedArray, name: str) -> pa.Array | p
             "numbers, dates or text."
         )
     return column
+
+
+def null_id(name: str) -> InputError:
+    return InputError(f"Column {name!r} has a null, which names no row. Give every row an id.")
 
 
 def repeated_id(name: str, example: object, count: int) -> InputError:

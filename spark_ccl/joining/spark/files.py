@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
@@ -22,14 +23,17 @@ from spark_ccl.joining.reading import Reader
 from spark_ccl.joining.rows import Rows
 from spark_ccl.joining.search import Wanted
 from spark_ccl.joining.spark.frames import decisions
-from spark_ccl.joining.spark.side import SparkSide
+from spark_ccl.joining.spark.side import Reply, SparkSide, count_of
 from spark_ccl.outputs import sheet
 from spark_ccl.outputs.spark import encoding, raw_files
 from spark_ccl.outputs.spark.arrival import rows_in
 from spark_ccl.storage.location import Location
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class SparkFileSide(SparkSide):
+    dataset: Dataset
+
     @classmethod
     def of(cls, dataset: Dataset, reader: Reader) -> SparkFileSide:
         table = cast(SparkTable, dataset.table)
@@ -41,9 +45,15 @@ class SparkFileSide(SparkSide):
         if (first := table.first_rows([reader.id])) is None:
             raise no_rows(table.schema.source)
         id_type = "long" if reader.ids(first).type == pa.int64() else "string"
+        df, decode = table.encoded([reader.id])
+        ids = df.mapInArrow(partial(_ids, decode, reader), f"id {id_type}")
         df, decode = table.encoded(reader.columns)
-        with dataset.bad_rows_named():
-            return cls.checked(df, partial(_read, decode, reader), reader.id, id_type)
+        count, dimensions = count_of(ids, reader.id), dataset.features.dimensions
+        return cls(df, partial(_read, decode, reader), ids, count, dimensions, dataset=dataset)
+
+    def gather(self, task: Callable[[Rows], Reply]) -> list[Reply]:
+        with self.dataset.bad_rows_named():
+            return super().gather(task)
 
     def write_matches(
         self, rows: Any, index: Index, wanted: Wanted, cosine: bool, folder: Location, format: str
@@ -57,6 +67,10 @@ class SparkFileSide(SparkSide):
 
 def _read(decode: Decoder, reader: Reader, batches: Any) -> Iterator[Rows]:
     return reader(decode(batches))
+
+
+def _ids(decode: Decoder, reader: Reader, batches: Any) -> Iterator[pa.RecordBatch]:
+    return (pa.record_batch([reader.ids(batch.data)], ["id"]) for batch in decode(batches))
 
 
 def _write(df: DataFrame, folder: Location, format: str) -> None:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_ccl.engines.spark.columns import features_column
+from spark_ccl.engines.spark.failures import explained
+from spark_ccl.engines.spark.session import described
 from spark_ccl.errors import InputError
 from spark_ccl.fitting.results import Progress
 from spark_ccl.inputs.columns.names import listed
@@ -22,7 +24,7 @@ from spark_ccl.joining.options import fitted_to
 from spark_ccl.joining.reading import as_ids, as_preference
 from spark_ccl.joining.rows import Rows
 from spark_ccl.joining.search import Wanted
-from spark_ccl.joining.spark.side import SparkSide
+from spark_ccl.joining.spark.side import SparkSide, count_of
 from spark_ccl.joining.spark.tasks import Batches
 from spark_ccl.labelling.spark import quoted
 from spark_ccl.shard.data.arrow import from_arrow
@@ -48,8 +50,9 @@ class Columns:
         columns = [ids, features_column(df, self.features)]
         columns += [_column(df, self.prefer, "prefer")[0]] if self.prefer else []
         chosen = df.select(*(column.alias(f"c{at}") for at, column in enumerate(columns)))
-        id_type = "string" if isinstance(kind, T.StringType) else "long"
-        return replace(SparkSide.checked(chosen, self._read, self.id, id_type), sort_by="c0")
+        ids = F.col("c0").cast("string" if isinstance(kind, T.StringType) else "long").alias("id")
+        count = count_of(only_ids := chosen.select(ids), self.id)
+        return SparkSide(chosen, self._read, only_ids, count, _length(chosen, "c1"), "c0")
 
     def _read(self, batches: Batches) -> Iterator[Rows]:
         for data in filter(len, batches):
@@ -98,7 +101,7 @@ def deduplicate(
 
 def decisions(side: SparkSide, dropped: pa.Table) -> DataFrame:
     """Each row's ``id``, with the three columns of its decision."""
-    ids = side.ids()
+    ids = side.ids
     frame = _as_frame(ids.sparkSession, dropped, side.id_type)
     return _with_decisions(ids, F.col("id"), ids.schema[0].dataType, frame)
 
@@ -122,6 +125,15 @@ def _as_frame(session: SparkSession, dropped: pa.Table | None, id_type: str) -> 
 
 def _unpacked(batches: Batches) -> Iterator[pa.RecordBatch]:
     return (pickle.loads(cell.as_py()) for data in batches for cell in data.column(0))
+
+
+def _length(df: DataFrame, features: str) -> int:
+    """That of the first vector. If there is none, or it is empty, reading the rows will say so."""
+    with explained(), described(df.sparkSession, "look at a vector"):
+        first = df.select(features).dropna().first()
+    if first and isinstance(vector := first[0], Row):
+        return max(vector["size"] if vector["type"] == 0 else len(vector["values"]), 1)
+    return max(len(first[0]), 1) if first else 1
 
 
 def _column(df: DataFrame, name: str, option: str) -> tuple[Column, T.DataType]:

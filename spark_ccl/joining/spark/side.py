@@ -6,26 +6,28 @@ import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 from pyspark.util import VersionUtils
 
 from spark_ccl.engines.spark.broadcast import broadcast_for_session
+from spark_ccl.engines.spark.cluster import Cluster
 from spark_ccl.engines.spark.failures import explained
 from spark_ccl.engines.spark.session import described, setting
-from spark_ccl.errors import InputError
 from spark_ccl.joining.index import Index
 from spark_ccl.joining.matches import Matches
-from spark_ccl.joining.reading import repeated_id
+from spark_ccl.joining.reading import null_id, repeated_id
 from spark_ccl.joining.rows import Rows
 from spark_ccl.joining.search import Wanted
 from spark_ccl.joining.spark import tasks
 from spark_ccl.joining.spark.regions import Regions
 
-T = TypeVar("T")
+Reply = TypeVar("Reply")
+_TASKS_PER_CORE = 3
 _MERGED_MATCHES = 1 << 22
 """About the most matches that one task merges."""
 
@@ -35,38 +37,21 @@ class SparkSide:
     df: DataFrame
     read: tasks.Read
     """How a task gets rows from the batches of ``df``."""
-    id_type: str
-    """Spark's name for it: long or string."""
+    ids: DataFrame
+    """The column ``id`` alone, which is far quicker to read. Its type is long or string."""
     count: int
     dimensions: int
     sort_by: str | None = None
     """The column of ids in ``df``, if a second reading may give its rows in another order."""
 
-    @classmethod
-    def checked(cls, df: DataFrame, read: tasks.Read, id_name: str, id_type: str) -> Self:
-        """Read every row once, so that a bad one stops the call and not a later query."""
-        rows = _ids_and_widths(df, read, id_type)
-        ids = rows.groupBy("id").agg(
-            F.count("*").alias("rows"), F.min("width").alias("low"), F.max("width").alias("high")
-        )
-        totals = ids.agg(F.sum("rows"), F.max(F.struct("rows", "id")), F.min("low"), F.max("high"))
-        with explained(), described(df.sparkSession, "check the ids and the vectors"):
-            count, commonest, low, high = totals.collect()[0]
-        if count and commonest[0] > 1:
-            raise repeated_id(id_name, commonest[1], commonest[0])
-        if low != high:
-            raise InputError(
-                f"The vectors differ in length: some have {low} values and some {high}. Give "
-                "every row the same length."
-            )
-        return cls(df, read, id_type, count or 0, low or 0)
+    @property
+    def id_type(self) -> str:
+        return "string" if isinstance(self.ids.schema[0].dataType, T.StringType) else "long"
 
-    def ids(self) -> DataFrame:
-        return _ids_and_widths(self.df, self.read, self.id_type).select("id")
-
-    def gather(self, task: Callable[[Rows], T]) -> list[T]:
+    def gather(self, task: Callable[[Rows], Reply]) -> list[Reply]:
         shared = broadcast_for_session(self.df.sparkSession, task)
-        replies = self.df.mapInArrow(partial(tasks.reply, self.read, shared), tasks.PARCELS)
+        reply = partial(tasks.reply, self.read, self.dimensions, shared)
+        replies = self.df.mapInArrow(reply, tasks.PARCELS)
         return _collected(replies, "sample and audit the rows")
 
     def own_matches(
@@ -92,8 +77,7 @@ class SparkSide:
     ) -> tuple[Any, DataFrame]:
         """The broadcast plan, and parcels of each query's lists, one from each task that it met."""
         session, queries = self.df.sparkSession, self.count if only is None else len(only)
-        asked = setting(session, "spark.sql.shuffle.partitions")
-        partitions = int(asked) if asked.isdecimal() else 200  # A platform may say "auto".
+        partitions = _partitions(session, (queries + rows.count) * rows.dimensions)
         regions = Regions.of(index, queries, rows.count, rows.dimensions, partitions)
         met = min(index.probes, len(regions.row_slices), 8) * int(regions.row_slices.max())
         mergers = max(
@@ -115,8 +99,25 @@ class SparkSide:
         return shared, _delivered(lists, mergers)
 
 
-def _ids_and_widths(df: DataFrame, read: tasks.Read, id_type: str) -> DataFrame:
-    return df.mapInArrow(partial(tasks.ids_and_widths, read), f"id {id_type}, width long")
+def count_of(ids: DataFrame, name: str) -> int:
+    """How many rows have these ids, each of which must be given, and given once."""
+    counts = ids.groupBy("id").count()
+    with explained(), described(ids.sparkSession, "check the ids"):
+        rows, distinct = counts.agg(F.sum("count"), F.count("id")).collect()[0]
+        if not rows or rows == distinct:
+            return distinct
+        worst = counts.orderBy(F.isnotnull("id"), F.desc("count"), "id").take(1)[0]
+    raise null_id(name) if worst[0] is None else repeated_id(name, *worst)
+
+
+def _partitions(session: SparkSession, values: int) -> int:
+    """How many tasks should share a join, if memory asks for no more.
+
+    More regions mean more copies of each query, so there are just enough to keep the cores busy.
+    """
+    cluster, asked = Cluster(session), setting(session, "spark.sql.shuffle.partitions")
+    enough = _TASKS_PER_CORE * cluster.partitions(cluster.cores(), values)
+    return min(int(asked), enough) if asked.isdecimal() else enough  # A platform may say "auto".
 
 
 def _delivered(parcels: DataFrame, addresses: int) -> DataFrame:

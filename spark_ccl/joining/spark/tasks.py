@@ -18,6 +18,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spark_ccl.errors import InputError
 from spark_ccl.joining.index import Index
 from spark_ccl.joining.matches import Matches
 from spark_ccl.joining.rows import Rows
@@ -44,15 +45,19 @@ class Plan:
     without: pa.Array | None = None
 
 
-def ids_and_widths(read: Read, batches: Batches) -> Iterator[pa.RecordBatch]:
-    for rows in read(batches):
-        widths = pa.array(np.full(len(rows), rows.points.dimensions, np.int64))
-        yield pa.record_batch([rows.names["id"].combine_chunks(), widths], ["id", "width"])
-
-
-def reply(read: Read, task: Any, batches: Batches) -> Iterator[pa.RecordBatch]:
+def reply(read: Read, dimensions: int, task: Any, batches: Batches) -> Iterator[pa.RecordBatch]:
     """``task`` is the broadcast of a function of rows."""
-    return (_parcel(0, task.value(rows)) for rows in _in_parts(read(batches)))
+    checked = (_of_length(rows, dimensions) for rows in read(batches))
+    return (_parcel(0, task.value(rows)) for rows in _in_parts(checked))
+
+
+def _of_length(rows: Rows, dimensions: int) -> Rows:
+    if rows.points.dimensions != dimensions:
+        raise InputError(
+            f"The vectors differ in length: some have {dimensions} values and some "
+            f"{rows.points.dimensions}. Give every row the same length."
+        )
+    return rows
 
 
 def send(
