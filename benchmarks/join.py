@@ -5,8 +5,9 @@
 
 Each result is appended to ``--results`` as it comes. Recall is measured on 1,000 rows against
 NumPy's brute force. A faiss search is timed on a twentieth of the rows, and scaled. The Spark sides
-run on a ``local-cluster`` of 2 x 1 cores with 32 partitions, and their CPU is that of all its
-processes. ``lsh`` and ``nearest-by`` double their rows while a run should fit in ``--seconds``.
+run on a ``local-cluster`` of 2 x ``--cores`` with 32 partitions, and their CPU is that of all its
+processes. ``spark`` runs twice, since the JVMs compile much in the first run.
+``lsh`` and ``nearest-by`` double their rows while a run should fit in ``--seconds``.
 """
 
 from __future__ import annotations
@@ -94,14 +95,14 @@ def nndescent(case: Case) -> Results:
 
 
 class OnSpark:
-    def __init__(self, folder: Path, seconds: float) -> None:
-        self.folder, self.seconds = folder, seconds
+    def __init__(self, folder: Path, seconds: float, cores: int) -> None:
+        self.folder, self.seconds, self.cores = folder, seconds, cores
 
     @cached_property
     def spark(self) -> Any:
         from benchmarks.scale_out import start
 
-        spark = start(2, 1, False, self.folder)
+        spark = start(2, self.cores, False, self.folder)
         spark.conf.set("spark.sql.shuffle.partitions", PARTITIONS)
         return spark
 
@@ -138,7 +139,8 @@ class OnSpark:
 
     def ours(self, case: Case) -> Results:
         self.measured(Case(case.points[:20_000]), spark_ccl.knn_join)
-        yield self.measured(case, lambda df: spark_ccl.knn_join(df, n=N, progress=False))
+        for _ in range(2):
+            yield self.measured(case, lambda df: spark_ccl.knn_join(df, n=N, progress=False))
 
     def doubling(self, case: Case, join: Callable[[Case, Any], Any]) -> Results:
         """Twice the rows take about four times as long."""
@@ -179,10 +181,11 @@ def main() -> None:
     parser.add_argument("--sides", nargs="+", default=["ours"])
     parser.add_argument("--every", type=int, default=1, help="take only every so many rows")
     parser.add_argument("--seconds", type=float, default=30)
+    parser.add_argument("--cores", type=int, default=1, help="of each executor")
     parser.add_argument("--results", type=Path, default=Path("join.jsonl"))
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        on_spark = OnSpark(Path(folder), args.seconds)
+        on_spark = OnSpark(Path(folder), args.seconds, args.cores)
         sides: dict[str, Callable[[Case], Results]] = {
             "ours": ours,
             "ivf": lambda c: by_faiss(c, f"IVF{int(2 * len(c.points) ** 0.5)},Flat", "nprobe"),

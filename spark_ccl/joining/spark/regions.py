@@ -16,6 +16,8 @@ TASK_VALUES = 1 << 25
 """About the most values that a task holds of the searched rows, and of the queries."""
 LEAST_ROWS = 10_000
 """A region with fewer rows would cost more in copies of queries than it gains."""
+_COPIES = 4
+"""A region has about this many visitors for each of its rows, and a task should hold them."""
 _FEWEST_DIMENSIONS = 64
 """A row's id and matches take as much memory as this many values."""
 
@@ -31,7 +33,7 @@ class Regions(NamedTuple):
     def of(cls, index: Index, queries: int, rows: int, dimensions: int, partitions: int) -> Regions:
         most = max(TASK_VALUES // max(dimensions, _FEWEST_DIMENSIONS), 1)
         tasks = max(min(partitions, max(queries, rows) // LEAST_ROWS), 1)
-        count = min(max(min(tasks, rows // LEAST_ROWS), -(-2 * rows // most), 1), index.k)
+        count = min(max(min(tasks, rows // LEAST_ROWS), -(-_COPIES * rows // most), 1), index.k)
         of_cluster = np.zeros(index.k, np.int64)
         _divide(index.centers, index.shares + 1e-9, np.arange(index.k), 0, count, of_cluster)
 

@@ -120,7 +120,7 @@ def _united(queries: Rows, rows: Rows, labels: np.ndarray, k: int) -> tuple[Rows
     """
     places = pc.index_in(queries.names["id"], rows.names["id"].combine_chunks())
     places = places.fill_null(len(rows)).to_numpy()
-    others = np.setdiff1d(np.arange(len(rows)), places)
+    others = np.flatnonzero(np.bincount(places, minlength=len(rows))[: len(rows)] == 0)
     united = Rows.joined([queries, rows.take(others)])
     return united, np.append(labels, k)[np.concatenate([places, others])]
 
