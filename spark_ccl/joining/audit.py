@@ -19,11 +19,12 @@ import pyarrow.compute as pc
 from spark_ccl.engines.local import LocalEngine
 from spark_ccl.fitting.fit import fit
 from spark_ccl.fitting.results import Progress, Step
+from spark_ccl.joining.copies import SpareCopies
 from spark_ccl.joining.index import Index, margins
 from spark_ccl.joining.matches import Matches, places_in_runs
 from spark_ccl.joining.rows import Rows
 from spark_ccl.joining.search import Wanted, search_all
-from spark_ccl.joining.sides import Side
+from spark_ccl.joining.sides import Side, samples_of
 from spark_ccl.settings import Settings
 from spark_ccl.shard.data.points import Points, as_points
 
@@ -87,12 +88,15 @@ def _audited(queries: Side, rows: Side, wanted: Wanted, recall: float, progress:
     size = min(_ROWS_PER_CENTER * k, max(_SAMPLED_VALUES // rows.dimensions, 8 * k), rows.count / 2)
     audited = min(max(_MISSES_WANTED / (1 - recall) / wanted.n, _FEWEST_AUDITED), _MOST_AUDITED)
     if queries is rows:
-        sample, asked = _samples(rows, {0: size, 1: audited})
+        sample, asked = samples_of(rows, {0: size, 1: audited})
     else:
-        sample, asked = _samples(rows, {0: size}) + _samples(queries, {1: audited})
-    index = Index(_centers(sample, k, wanted.limit if wanted.earliest else 0.0))
+        sample, asked = samples_of(rows, {0: size}) + samples_of(queries, {1: audited})
+    spare = None if wanted.earliest else SpareCopies.seen_in(sample, wanted.n)
+    searched = ~spare.among(sample) if spare else np.ones(len(sample), bool)
+    exact = Index(shares=searched.mean(keepdims=True), spare=spare)
+    index = Index(_centers(sample, k, wanted.limit if wanted.earliest else 0.0), spare=spare)
     if index.k == 1:
-        return Index()
+        return exact
     labels = index.labels(sample.points)
 
     progress(Step("auditing", 0, None))
@@ -108,11 +112,11 @@ def _audited(queries: Side, rows: Side, wanted: Wanted, recall: float, progress:
         trials.append(_stand_ins(index, asked.points, wanted.limit))
 
     if max(trial.pairs for trial in trials) * (1 - recall) < _FEWEST_MISSES:
-        return Index()
+        return exact
     probes = int(max(_enough(trial.needed_probes(), recall) for trial in trials))
     if 2 * probes > index.k:
-        return Index()
-    shares = np.bincount(labels, minlength=index.k) / len(labels)
+        return exact
+    shares = np.bincount(labels, searched, index.k) / len(labels)
     index = replace(index, probes=probes, shares=shares, audited=real.pairs, mutual=mutual)
     # A margin is relative to a row's own cluster, so it does not suit one limit for all rows.
     if wanted.limit == math.inf:
@@ -122,17 +126,6 @@ def _audited(queries: Side, rows: Side, wanted: Wanted, recall: float, progress:
         margin = _enough(real.needed_margins(probes), recall)
         index = replace(index, probes=probes, margin=margin, least_share=least)
     return replace(index, sampled=index.lists(asked.points), recall=real.recall(index))
-
-
-def _samples(side: Side, sizes: dict[int, float]) -> list[Rows]:
-    """For each seed, about so many rows, in a random order that no partitioning changes."""
-    fractions = {seed: size / side.count for seed, size in sizes.items()}
-    replies = side.gather(lambda rows: [rows.sample(fractions[seed], seed) for seed in fractions])
-    samples = (Rows.joined(parts).in_order() for parts in zip(*replies, strict=True))
-    return [
-        rows.take(np.argsort(rows.draws(seed), kind="stable"))
-        for seed, rows in zip(sizes, samples, strict=True)
-    ]
 
 
 def _centers(sample: Rows, k: int, limit: float) -> np.ndarray:

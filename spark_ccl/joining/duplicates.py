@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from spark_ccl.fitting.results import Progress
 from spark_ccl.joining.audit import audited_index
 from spark_ccl.joining.index import Index
+from spark_ccl.joining.masses import without_masses
 from spark_ccl.joining.rows import order_of
 from spark_ccl.joining.search import Wanted
 from spark_ccl.joining.sides import Side
@@ -31,6 +32,7 @@ def dropped_rows(
 ) -> tuple[pa.Table, Index]:
     """The ``id``, ``duplicate_of`` and ``similarity`` of each row that is not kept."""
     wanted = Wanted(_FIRST_ROOM, 2 * (1 - similarity) + _ROUNDING, earliest=True)
+    side, masses = without_masses(side, wanted.limit)
     index = audited_index(side, side, wanted, recall, progress)
     dropped: list[pa.Table] = []
     waiting = gone = None
@@ -41,18 +43,19 @@ def dropped_rows(
         places = pc.index_in(found["id"], ids).fill_null(-1).to_numpy().astype(np.int64)
         fates = np.full(len(ids), matching.WAITING, np.int64)
         matching.settle(matches.starts, places, wanted.n, order_of(matches.queries), fates)
-        originals = found.take(fates[fates >= 0])
-        columns = {
-            "id": ids.take(np.flatnonzero(fates >= 0)),
-            "duplicate_of": originals["id"],
-            "similarity": np.maximum(1 - originals["squared"].to_numpy() / 2, similarity),
-        }
-        dropped.append(pa.table(columns))
+        duplicates = ids.take(np.flatnonzero(fates >= 0))
+        dropped.append(_as_dropped(duplicates, found.take(fates[fates >= 0]), similarity))
         waiting = ids.take(np.flatnonzero(fates == matching.WAITING))
         gone = pa.concat_tables(dropped)["id"].combine_chunks()
         room = min(wanted.n * _GROWTH, _MOST_PLACES // max(len(waiting), 1), side.count)
         wanted = replace(wanted, n=max(room, _FIRST_ROOM))
+    dropped += [_as_dropped(each.queries["id"], each.found, similarity) for each in masses]
     return pa.concat_tables(dropped), index
+
+
+def _as_dropped(ids: pa.Array | pa.ChunkedArray, originals: pa.Table, least: float) -> pa.Table:
+    cosines = np.maximum(1 - originals["squared"].to_numpy() / 2, least)
+    return pa.table({"id": ids, "duplicate_of": originals["id"], "similarity": cosines})
 
 
 def decisions(ids: pa.ChunkedArray, dropped: pa.Table) -> pa.Table:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from spark_ccl.joining.copies import SpareCopies
 from spark_ccl.kernels.arithmetic import top_k
 from spark_ccl.kernels.layout import Lists
 from spark_ccl.shard.data.points import Points, all_indices
@@ -24,7 +25,7 @@ class Index:
     probes: int = 1
     """The most clusters that a query visits."""
     shares: np.ndarray = field(default_factory=lambda: np.ones(1))
-    """The fraction of the rows that is in each cluster, judged by a sample."""
+    """The fraction of the rows that is in each cluster, judged by a sample, but for ``spare``."""
     sampled: np.ndarray = field(default_factory=lambda: np.zeros((1, 1), np.int32))
     """The candidate lists of a sample of the queries."""
     recall: float | None = 1.0
@@ -37,6 +38,7 @@ class Index:
     """A candidate list ends before the first cluster whose margin is larger: see ``margins``."""
     least_share: float = 0.0
     """It goes on until its clusters have this much of ``shares``, so that they hold n matches."""
+    spare: SpareCopies | None = None
 
     @property
     def k(self) -> int:

@@ -31,6 +31,9 @@ class Side(Protocol):
     def gather(self, task: Callable[[Rows], T]) -> list[T]:
         """The task's reply for each part of the rows."""
 
+    def filtered(self, choose: Callable[[Rows], Rows], count: int) -> Side:
+        """The rows that ``choose`` leaves of each part, which are ``count`` in all."""
+
     def own_matches(
         self, index: Index, wanted: Wanted, only: pa.Array | None, without: pa.Array | None
     ) -> Matches:
@@ -52,11 +55,25 @@ class LocalSide:
     def gather(self, task: Callable[[Rows], T]) -> list[T]:
         return [task(self.rows)]
 
+    def filtered(self, choose: Callable[[Rows], Rows], count: int) -> Side:
+        return LocalSide(choose(self.rows))
+
     def own_matches(
         self, index: Index, wanted: Wanted, only: pa.Array | None, without: pa.Array | None
     ) -> Matches:
         queries, rows = self.rows.chosen(only, True), self.rows.chosen(without, False)
         return Matches.of(queries.names, rows, *search_by_index(queries, rows, index, wanted))
+
+
+def samples_of(side: Side, sizes: dict[int, float]) -> list[Rows]:
+    """For each seed, about so many rows, in a random order that no partitioning changes."""
+    fractions = {seed: size / side.count for seed, size in sizes.items()}
+    replies = side.gather(lambda rows: [rows.sample(fractions[seed], seed) for seed in fractions])
+    samples = (Rows.joined(parts).in_order() for parts in zip(*replies, strict=True))
+    return [
+        rows.take(np.argsort(rows.draws(seed), kind="stable"))
+        for seed, rows in zip(sizes, samples, strict=True)
+    ]
 
 
 def search_by_index(

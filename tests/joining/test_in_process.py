@@ -12,7 +12,8 @@ from scipy import sparse
 
 from spark_ccl import deduplicate, knn_join
 from spark_ccl.errors import InputError
-from spark_ccl.joining import sides
+from spark_ccl.joining import masses, sides
+from spark_ccl.joining.reading import rows_of
 from spark_ccl.kernels.search import matching
 from tests.joining import truth
 
@@ -139,6 +140,7 @@ def test_a_mass_of_copies_is_not_compared_pair_by_pair(copies, monkeypatch):
         match(rows, visitors, codebook, panels, keys, *others)
 
     monkeypatch.setattr(matching, "match", counting)
+    monkeypatch.setattr(masses, "MASS_ROWS", len(points))
     if copies == "near":
         result = deduplicate(points, 0.99, threads=1)
         assert (result.duplicate_of[2000:] == 0).all() and result.keep[:2000].all()
@@ -146,6 +148,25 @@ def test_a_mass_of_copies_is_not_compared_pair_by_pair(copies, monkeypatch):
         rows, distances = knn_join(points, n=3, threads=1)
         assert not distances[2000:].any() and (rows[2002:] == [0, 2000, 2001]).all()
     assert sum(pairs) < len(points) ** 2 / 10
+
+
+@pytest.mark.parametrize("noise", [0.001, 0.2])
+def test_masses_are_dropped_first_and_the_result_is_still_greedy(noise, monkeypatch):
+    points, random = truth.with_copies(3000), np.random.default_rng(2)
+    points[500:] = points[random.integers(3, size=2500)] + random.normal(0, noise, (2500, 24))
+    prefer = random.integers(50, size=3000)
+    monkeypatch.setattr(masses, "MASS_ROWS", 100)
+    result = deduplicate(points, 0.96, prefer=prefer, recall=1)
+    np.testing.assert_array_equal(result.keep, truth.greedy(points, 0.96, prefer))
+    truth.assert_no_chains(points, 0.96, *result)
+    side = sides.LocalSide(rows_of(points, True, None, prefer)[0])
+    assert masses.without_masses(side, 0.08)[0].count < 2000
+
+
+def test_every_row_gets_n_matches_though_its_cluster_is_small():
+    random = np.random.default_rng(0)
+    points = np.vstack([truth.topics(8000), np.repeat(random.normal(0, 9, (60, 24)), 4, axis=0)])
+    assert (knn_join(points + random.normal(0, 0.01, points.shape), recall=0.6)[0] >= 0).all()
 
 
 def test_prefer_names_a_column(tmp_path):

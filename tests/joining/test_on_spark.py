@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 
 from spark_ccl import deduplicate, knn_join
 from spark_ccl.errors import InputError
+from spark_ccl.joining import masses
 from spark_ccl.joining.index import Index
 from spark_ccl.joining.spark import regions
 from tests.engines import meddling
@@ -72,6 +73,24 @@ def test_one_result_for_any_partitioning(frame, small_tasks):
     for each in (df, df.orderBy(F.desc("id")).repartition(3)):
         rows = deduplicate(each, 0.9).select("id", "duplicate_of").toPandas().sort_values("id")
         np.testing.assert_array_equal(rows["duplicate_of"].fillna(-1), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("copies", ["near", "exact"])
+def test_a_mass_of_copies_makes_no_grid_of_tasks(copies, frame, small_tasks, monkeypatch):
+    points, plans, of = truth.topics(16_000).round(), [], regions.Regions.of
+    points[2000:] = points[0] + (copies == "near") * 1e-3 * points[2000:]
+    monkeypatch.setattr(masses, "MASS_ROWS", 2000)
+    monkeypatch.setattr(regions.Regions, "of", lambda *given: plans.append(of(*given)) or plans[-1])
+    df = frame(points).repartition(3)
+    if copies == "near":
+        rows = deduplicate(df, 0.99).select("id", "duplicate_of").toPandas().sort_values("id")
+        assert rows["duplicate_of"].fillna(-1).tolist() == [-1] * 2000 + [0] * 14_000
+    else:
+        rows, distances = as_arrays(knn_join(df, n=3))
+        assert not distances[2000:].any() and (rows[2002:] == [0, 2000, 2001]).all()
+        np.testing.assert_array_equal((rows, distances), knn_join(points, n=3))
+    assert [plan.row_slices.max() for plan in plans] == [1]
 
 
 @pytest.mark.slow

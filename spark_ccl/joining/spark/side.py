@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -53,6 +53,9 @@ class SparkSide:
         reply = partial(tasks.reply, self.read, self.dimensions, shared)
         replies = self.df.mapInArrow(reply, tasks.PARCELS)
         return _collected(replies, "sample and audit the rows")
+
+    def filtered(self, choose: Callable[[Rows], Rows], count: int) -> SparkSide:
+        return replace(self, read=partial(tasks.filtered, self.read, choose), count=count)
 
     def own_matches(
         self, index: Index, wanted: Wanted, only: pa.Array | None, without: pa.Array | None

@@ -60,6 +60,10 @@ def _of_length(rows: Rows, dimensions: int) -> Rows:
     return rows
 
 
+def filtered(read: Read, choose: Callable[[Rows], Rows], batches: Batches) -> Iterator[Rows]:
+    return filter(len, map(choose, read(batches)))
+
+
 def send(
     read: Read, shared: Any, as_queries: bool, as_rows: bool, batches: Batches
 ) -> Iterator[pa.RecordBatch]:
@@ -75,6 +79,9 @@ def send(
         if as_rows:
             rows = part.chosen(plan.without, False)
             labels = plan.index.labels(rows.points) if labels is None else labels
+            if plan.index.spare:
+                searched = np.flatnonzero(~plan.index.spare.among(rows))
+                rows, labels = rows.take(searched), labels[searched]
             yield from _send_rows(rows, labels.astype(small), plan.regions)
 
 

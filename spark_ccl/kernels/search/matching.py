@@ -160,8 +160,9 @@ def match(
                 while near:
                     j = slot + simd.first_bit(near)
                     near &= near - 1
-                    _offer(hosts, j, own, squared_distance(rows, i, codebook, j))
-                    bars[j] = hosts.squared[j, -1] * units * UP
+                    if not _is_closed(hosts, j, own):
+                        _offer(hosts, j, own, squared_distance(rows, i, codebook, j))
+                        bars[j] = hosts.squared[j, -1] * units * UP
 
 
 @kernel
