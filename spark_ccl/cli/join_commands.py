@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 
 from spark_ccl.cli.console import Console
@@ -39,8 +39,9 @@ def run(request: Request, loader: Loader, console: Console, started: float) -> N
         closing(console),
         bus_errors_explained(request.source.name),
         staged(loader.locate(outputs.output), outputs.overwrite, keeps_models=True) as folder,
+        ExitStack() as held,
     ):
-        summary, ending = command(request, loader, console, folder)
+        summary, ending = command(request, loader, console, folder, held)
         seconds = time.perf_counter() - started
         summary = {"version": __version__, "input": request.source.name} | summary
         summary |= {"engine": loader.name, "seconds": seconds, "warnings": console.warnings}
@@ -49,7 +50,7 @@ def run(request: Request, loader: Loader, console: Console, started: float) -> N
 
 
 def join(
-    request: Request, loader: Loader, console: Console, folder: Location
+    request: Request, loader: Loader, console: Console, folder: Location, held: ExitStack
 ) -> tuple[_Summary, str]:
     asked, distance = request.joining, request.settings.get("distance", "euclidean")
     cosine = distance == "cosine"
@@ -57,10 +58,10 @@ def join(
     recall = options.checked_recall(0.95 if asked.recall is None else asked.recall, "--recall")
     dataset, reader = _opened(request, request.source, loader, console, cosine)
     check_assignments(dataset, request.outputs, folder)
-    queries = rows = _side(dataset, reader)
+    queries = rows = _side(held, dataset, reader)
     if asked.among is not None:
         source = replace(request.source, name=asked.among)
-        rows = _side(*_opened(request, source, loader, console, cosine, dataset))
+        rows = _side(held, *_opened(request, source, loader, console, cosine, dataset))
     wanted = options.fitted_to(wanted, queries, rows)
     index = audited_index(queries, rows, wanted, recall, console.progress)
     format = request.outputs.output_format
@@ -77,7 +78,7 @@ def join(
 
 
 def deduplicate(
-    request: Request, loader: Loader, console: Console, folder: Location
+    request: Request, loader: Loader, console: Console, folder: Location, held: ExitStack
 ) -> tuple[_Summary, str]:
     asked, outputs = request.joining, request.outputs
     similarity = options.checked_similarity(asked.similarity, "--similarity")
@@ -87,7 +88,7 @@ def deduplicate(
     dataset, reader = _opened(request, request.source, loader, console, cosine=True)
     label = thresholds.label_column(dataset, outputs.label_col)
     check_assignments(dataset, outputs, folder)
-    side = _side(dataset, reader)
+    side = _side(held, dataset, reader)
     dropped, index = dropped_rows(side, similarity, recall, console.progress)
     side.write_decisions(dropped, folder / "decisions", outputs.output_format)
     summary: _Summary = {
@@ -132,12 +133,12 @@ def _opened(
     return dataset, Reader.of(dataset, cosine, ids, prefer)
 
 
-def _side(dataset: Dataset, reader: Reader) -> FileSide:
+def _side(held: ExitStack, dataset: Dataset, reader: Reader) -> FileSide:
     if isinstance(dataset.table, LocalTable):
         return LocalFileSide.of(dataset, reader)
     from spark_ccl.joining.spark.files import SparkFileSide  # Imported here: pyspark is optional.
 
-    return SparkFileSide.of(dataset, reader)
+    return held.enter_context(SparkFileSide.of(dataset, reader).held())
 
 
 def _searched(reader: Reader, index: Index, recall: float) -> _Summary:

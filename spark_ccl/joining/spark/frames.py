@@ -74,7 +74,9 @@ def knn_join(
     queries = columns.side(df)
     rows = queries if among is None else columns.side(among)
     wanted = fitted_to(wanted, queries, rows)
-    index = audited_index(queries, rows, wanted, recall, progress)
+    # The lazy result reads the input anew, since nothing would ever release a cache for it.
+    with rows.held() as held:
+        index = audited_index(held if among is None else queries, held, wanted, recall, progress)
     id_type, match_type = (
         _column(side, columns.id, "id_col")[1] for side in (df, df if among is None else among)
     )
@@ -93,8 +95,8 @@ def deduplicate(
         raise InputError(
             f"deduplicate adds a column {taken[0]!r}, which exists. Rename or drop it."
         )
-    side = columns.side(df)
-    dropped = dropped_rows(side, similarity, recall, progress)[0] if side.count else None
+    with columns.side(df).held() as side:
+        dropped = dropped_rows(side, similarity, recall, progress)[0] if side.count else None
     ids, kind = _column(df, columns.id, "id_col")
     return _with_decisions(df, ids, kind, _as_frame(df.sparkSession, dropped, side.id_type))
 

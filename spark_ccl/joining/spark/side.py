@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import pyarrow as pa
+from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -47,6 +49,27 @@ class SparkSide:
     @property
     def id_type(self) -> str:
         return "string" if isinstance(self.ids.schema[0].dataType, T.StringType) else "long"
+
+    @contextmanager
+    def held(self) -> Iterator[Self]:
+        """The same rows, which inside the block are read once, and then from the executors' disks.
+
+        Spark hands over arrays value by value, which takes ten times as long as passing on bytes.
+        """
+        pack = partial(tasks.pack, self.read, self.dimensions)
+        pieces, side = self._sorted.mapInArrow(pack, "piece binary"), self
+        with suppress(Exception):  # Serverless platforms may refuse to cache.
+            pieces.persist(StorageLevel.DISK_ONLY)
+            side = replace(self, df=pieces, read=tasks.unpack, sort_by=None)
+        try:
+            yield side
+        finally:
+            with suppress(Exception):  # The session may be what failed.
+                pieces.unpersist()
+
+    @property
+    def _sorted(self) -> DataFrame:
+        return self.df.sortWithinPartitions(self.sort_by) if self.sort_by else self.df
 
     def gather(self, task: Callable[[Rows], Reply]) -> list[Reply]:
         shared = broadcast_for_session(self.df.sparkSession, task)
@@ -91,8 +114,7 @@ class SparkSide:
 
         def sent(side: SparkSide, as_queries: bool, as_rows: bool) -> DataFrame:
             send = partial(tasks.send, side.read, shared, as_queries, as_rows)
-            df = side.df.sortWithinPartitions(side.sort_by) if side.sort_by else side.df
-            return df.mapInArrow(send, tasks.PARCELS)
+            return side._sorted.mapInArrow(send, tasks.PARCELS)
 
         parcels = sent(self, True, rows is self)
         if rows is not self:

@@ -30,6 +30,8 @@ Batches = Iterable[pa.RecordBatch]
 Read = Callable[[Batches], Iterator[Rows]]
 PARCELS = "address long, parcel binary"
 _PART_VALUES, _PART_ROWS = 1 << 23, 1 << 17
+_PIECE_BYTES = 1 << 14
+"""Spark 3.5 puts 10,000 cells in a batch whatever their size, and a batch holds at most 2 GB."""
 _SLICING, _MERGING = 2, 3
 """Seeds of the draws, which differ from those of the audit's samples."""
 
@@ -43,6 +45,23 @@ class Plan:
     """Among how many tasks the queries are divided, to merge their lists."""
     only: pa.Array | None = None
     without: pa.Array | None = None
+
+
+def pack(read: Read, dimensions: int, batches: Batches) -> Iterator[pa.RecordBatch]:
+    """The rows as a stream of parts, each after its length, in pieces for Spark to cache."""
+    for rows in _in_parts(_of_length(rows, dimensions) for rows in read(batches)):
+        body = _pickled(_narrowed(rows))
+        stream = len(body).to_bytes(8) + body
+        yield pa.record_batch([_cells(stream, _PIECE_BYTES)], ["piece"])
+
+
+def unpack(batches: Batches) -> Iterator[Rows]:
+    stream = bytearray()
+    for data in batches:
+        stream += b"".join(data.column(0).to_pylist())
+        while len(stream) >= (end := 8 + int.from_bytes(stream[:8])):
+            yield pickle.loads(stream[8:end])
+            del stream[:end]
 
 
 def reply(read: Read, dimensions: int, task: Any, batches: Batches) -> Iterator[pa.RecordBatch]:
@@ -192,13 +211,23 @@ def _narrowed(rows: Rows) -> Rows:
 
 
 def _parcel(address: int, content: object) -> pa.RecordBatch:
+    body = _pickled(content)
+    cells = [pa.array([address], pa.int64()), _cells(body, len(body))]
+    return pa.record_batch(cells, ["address", "parcel"])
+
+
+def _pickled(content: object) -> bytes:
     pickler = pickle.Pickler(body := io.BytesIO(), 5)
     pickler.fast = True  # Or the bytes would depend on which equal objects happen to be shared.
     pickler.dump(content)
-    ends = np.array([0, body.tell()], np.int32)
-    buffers = [None, pa.py_buffer(ends), pa.py_buffer(body.getvalue())]
-    cells = [pa.array([address], pa.int64()), pa.Array.from_buffers(pa.binary(), 1, buffers)]
-    return pa.record_batch(cells, ["address", "parcel"])
+    return body.getvalue()
+
+
+def _cells(body: bytes, size: int) -> pa.Array:
+    """The bytes as binary cells of this size, without a copy."""
+    ends = np.append(np.arange(0, len(body), size), len(body)).astype(np.int32)
+    buffers = [None, pa.py_buffer(ends), pa.py_buffer(body)]
+    return pa.Array.from_buffers(pa.binary(), len(ends) - 1, buffers)
 
 
 def _opened(batches: Batches) -> Iterator[list[Any]]:
