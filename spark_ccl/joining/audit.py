@@ -20,7 +20,7 @@ from spark_ccl.engines.local import LocalEngine
 from spark_ccl.fitting.fit import fit
 from spark_ccl.fitting.results import Progress, Step
 from spark_ccl.joining.copies import SpareCopies
-from spark_ccl.joining.index import Index, margins
+from spark_ccl.joining.index import Index
 from spark_ccl.joining.matches import Matches, places_in_runs
 from spark_ccl.joining.rows import Rows
 from spark_ccl.joining.search import Wanted, search_all
@@ -34,7 +34,7 @@ _ROWS_PER_CENTER, _ROUNDS = 48, 6
 _SAMPLED_VALUES, _DENSE_VALUES = 1 << 27, 1 << 25
 """The most values in the sample that is clustered, and in the centers or the stand-ins."""
 _FEWEST_AUDITED, _MOST_AUDITED, _STAND_INS = 1000, 4000, 4000
-_AUDITED_PER_QUERY, _TABLE_VALUES = 20, 1 << 22
+_AUDITED_PER_QUERY, _FIRST_PROBES, _LISTED_PLACES = 20, 32, 1 << 22
 _MISSES_WANTED, _FEWEST_MISSES = 50, 3
 """How many of the audit's matches the recall should allow to be missed, and must allow. With fewer,
 missing none would prove nothing.
@@ -43,29 +43,34 @@ _LONGEST_LIST = 1.5
 """Lists that end at a margin may be this many times as long as lists of one length would be."""
 
 
+class _Way(NamedTuple):
+    """Match r is found if clusters[r] is in the candidate list of the point which[r]."""
+
+    points: Points
+    which: np.ndarray
+    clusters: np.ndarray
+
+    def listed(self, index: Index) -> np.ndarray:
+        """For each match, how many probes find it, and from what margin. Infinite if none do."""
+        listed, scanner = np.full((2, len(self.which)), np.inf), index.scanner(self.points)
+        for start in range(0, len(self.which), step := max(_LISTED_PLACES // index.probes, 1)):
+            distinct, back = np.unique(self.which[start : start + step], return_inverse=True)
+            ids, margins = index.candidates(scanner, self.points.take(distinct))
+            found, places = np.nonzero(ids[back] == self.clusters[start : start + step, None])
+            listed[:, start + found] = places + 1, margins[back[found], places]
+        return listed
+
+
 class _Trial(NamedTuple):
-    """Where matches lie in candidate lists, (ways, queries, matches). NaN stands for no match.
+    """Matches to find. With mutual visits, each may be found from either of its two rows."""
 
-    A match is found in one way if its cluster is in the query's list. With mutual visits there is a
-    second way, if the query's cluster is in the match's list.
-    """
+    owners: np.ndarray
+    """Each one's query."""
+    ways: list[_Way]
 
-    places: np.ndarray
-    margins: np.ndarray
-
-    @property
-    def pairs(self) -> int:
-        return int((self.places[0] >= 0).sum())
-
-    def needed_probes(self) -> np.ndarray:
-        return self.places.min(axis=0) + 1
-
-    def needed_margins(self, probes: int) -> np.ndarray:
-        return np.where(self.places >= probes, np.inf, self.margins).min(axis=0)
-
-    def recall(self, index: Index) -> float | None:
-        found = ((self.places < index.probes) & (self.margins <= index.margin)).any(axis=0)
-        return float(found.sum() / self.pairs) if self.pairs else None
+    def needs(self, index: Index) -> np.ndarray:
+        """The least of its ways' ``listed``."""
+        return np.min([way.listed(index) for way in self.ways], axis=0)
 
 
 def audited_index(
@@ -103,29 +108,34 @@ def _audited(queries: Side, rows: Side, wanted: Wanted, recall: float, progress:
     nearest = replace(wanted, n=1, earliest=False) if wanted.earliest else wanted
     mutual = wanted.same and not wanted.earliest
     trials = [real := _true_matches(index, asked, rows, nearest, mutual)]
+    pairs = len(real.owners)
     if wanted.earliest:
         # Every cluster has the same say, or a mass of copies would hide what other rows need.
         turns = places_in_runs(np.bincount(labels))
         evenly = np.argsort(labels, kind="stable")[np.argsort(turns, kind="stable")]
         trials.append(_stand_ins(index, sample.points.take(evenly[: 4 * index.k]), wanted.limit))
-    elif wanted.limit < math.inf and real.pairs * (1 - recall) < _MISSES_WANTED:
+    elif wanted.limit < math.inf and pairs * (1 - recall) < _MISSES_WANTED:
         trials.append(_stand_ins(index, asked.points, wanted.limit))
 
-    if max(trial.pairs for trial in trials) * (1 - recall) < _FEWEST_MISSES:
+    if max(len(trial.owners) for trial in trials) * (1 - recall) < _FEWEST_MISSES:
         return exact
-    probes = int(max(_enough(trial.needed_probes(), recall) for trial in trials))
+    probes = max(_probes_for(trial, index, recall) for trial in trials)
     if 2 * probes > index.k:
         return exact
     shares = np.bincount(labels, searched, index.k) / len(labels)
-    index = replace(index, probes=probes, shares=shares, audited=real.pairs, mutual=mutual)
+    index = replace(index, probes=int(probes), shares=shares, audited=pairs, mutual=mutual)
     # A margin is relative to a row's own cluster, so it does not suit one limit for all rows.
-    if wanted.limit == math.inf:
+    if by_margin := wanted.limit == math.inf:
         least = (wanted.n + 0.5) / len(labels)  # Above n rows, since one may be the query.
         filling = int(np.sort(shares).cumsum().searchsorted(least)) + 1
         probes = min(max(math.ceil(_LONGEST_LIST * probes), filling), index.k)
-        margin = _enough(real.needed_margins(probes), recall)
-        index = replace(index, probes=probes, margin=margin, least_share=least)
-    return replace(index, sampled=index.lists(asked.points), recall=real.recall(index))
+        index = replace(index, probes=probes, least_share=least)
+    needed_probes, margins = real.needs(index)
+    if by_margin:
+        index = replace(index, margin=_enough(real.owners, margins, recall))
+    found = (needed_probes < math.inf) & (margins <= index.margin)
+    measured = float(found.mean()) if pairs else None
+    return replace(index, sampled=index.lists(asked.points), recall=measured)
 
 
 def _centers(sample: Rows, k: int, limit: float) -> np.ndarray:
@@ -146,17 +156,15 @@ def _true_matches(index: Index, asked: Rows, rows: Side, wanted: Wanted, mutual:
     ranks, stride = places_in_runs(matches.counts), -(-wanted.n // _AUDITED_PER_QUERY)
     owners = _numbers(matches.queries["id"], asked)[matches.owners]
     used = np.flatnonzero((ranks + owners) % stride == 0)
-    trial = np.full((2, 1 + mutual, len(asked), _AUDITED_PER_QUERY), np.nan)
-    if len(used):
-        ids, owners = matches.found["id"].take(used).combine_chunks(), owners[used]
-        matched = Rows.joined(rows.gather(partial(Rows.chosen, ids=ids, wanted=True)))
-        others, at = _numbers(ids, matched), ranks[used] // stride
-        theirs = index.labels(matched.points)[others]
-        trial[:, 0, owners, at] = _listed(index, asked.points, owners, theirs)
-        if mutual:
-            theirs = index.labels(asked.points)[owners]
-            trial[:, 1, owners, at] = _listed(index, matched.points, others, theirs)
-    return _Trial(*trial)
+    if not len(used):
+        return _Trial(used, [_Way(asked.points, used, used)])
+    ids, owners = matches.found["id"].take(used).combine_chunks(), owners[used]
+    matched = Rows.joined(rows.gather(partial(Rows.chosen, ids=ids, wanted=True)))
+    others = _numbers(ids, matched)
+    ways = [_Way(asked.points, owners, index.labels(matched.points)[others])]
+    if mutual:
+        ways.append(_Way(matched.points, others, index.labels(asked.points)[owners]))
+    return _Trial(owners, ways)
 
 
 def _by_brute_force(queries: Rows, wanted: Wanted, rows: Rows) -> Matches:
@@ -165,22 +173,6 @@ def _by_brute_force(queries: Rows, wanted: Wanted, rows: Rows) -> Matches:
 
 def _numbers(ids: pa.Array | pa.ChunkedArray, rows: Rows) -> np.ndarray:
     return pc.index_in(ids, rows.names["id"].combine_chunks()).to_numpy()
-
-
-def _listed(index: Index, points: Points, which: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-    """The place and the margin of clusters[r] in the list of point which[r], if that held all."""
-    scanner, labels = index.scanner(points), index.labels(points)
-    listed, step = np.empty((2, len(which))), max(_TABLE_VALUES // index.k, 1)
-    for start in range(0, len(which), step):
-        part = slice(start, start + step)
-        table = scanner.table(points.take(which[part]))
-        lines, own = np.arange(len(table)), labels[which[part]]
-        nearest, squared = table[lines, own], table[lines, clusters[part]]
-        # Rounding may put another center ahead of a point's own, which its list always has first.
-        table[lines, own] = -1
-        places = (table <= table[lines, clusters[part], None]).sum(axis=1) - 1
-        listed[:, part] = places, margins(squared, nearest, places)
-    return listed
 
 
 def _stand_ins(index: Index, points: Points, limit: float) -> _Trial:
@@ -198,19 +190,27 @@ def _stand_ins(index: Index, points: Points, limit: float) -> _Trial:
         steps -= starts * (steps * starts).sum(axis=1, keepdims=True)
         starts, reach = starts * (1 - reach**2 / 2), reach * np.sqrt(np.abs(1 - reach**2 / 4))
     ends = starts + steps * reach / np.linalg.norm(steps, axis=1, keepdims=True).clip(1e-300)
-    return _Trial(*_listed(index, points, own, index.labels(as_points(ends)))[:, None, :, None])
+    return _Trial(np.arange(count), [_Way(points, own, index.labels(as_points(ends)))])
 
 
-def _enough(needs: np.ndarray, recall: float) -> float:
-    """The least that meets enough of these needs, even if the sample was two standard errors lucky.
+def _probes_for(trial: _Trial, index: Index, recall: float) -> float:
+    """The shortest lists of one length that reach the recall. Infinite if they are very long."""
+    size = _FIRST_PROBES
+    while True:
+        needs = trial.needs(replace(index, probes=min(size, index.k)))[0]
+        probes = max(_enough(trial.owners, needs, recall), 1)
+        if probes < math.inf or 2 * size > index.k:
+            return probes
+        size *= 4
 
-    ``needs`` has a row for each query, with a value for each of its matches and then NaN.
-    """
-    counts, values = (needs >= 0).sum(axis=1), np.unique(np.append(needs[needs >= 0], 0))
+
+def _enough(owners: np.ndarray, needs: np.ndarray, recall: float) -> float:
+    """The least that meets enough needs, even if the sample was two standard errors lucky."""
+    counts, values = np.bincount(owners), np.unique(np.append(needs, 0))
     low, high = 0, len(values) - 1
     while low < high:
         middle = (low + high) // 2
-        misses = (needs > values[middle]).sum(axis=1)
+        misses = np.bincount(owners, needs > values[middle])
         rate = misses.sum() / counts.sum()
         # One query's matches are missed together, so the error is taken over queries.
         error = math.sqrt(((misses - rate * counts) ** 2).sum()) / counts.sum()

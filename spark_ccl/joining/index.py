@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from spark_ccl.joining.copies import SpareCopies
 from spark_ccl.kernels.arithmetic import top_k
-from spark_ccl.kernels.layout import Lists
 from spark_ccl.shard.data.points import Points, all_indices
 from spark_ccl.shard.search.scanner import Scanner, new_lists
 from spark_ccl.shard.search.transform import Float32Transform
@@ -35,7 +34,7 @@ class Index:
     mutual: bool = False
     """Whether that recall counts on mutual visits: see ``search``."""
     margin: float = math.inf
-    """A candidate list ends before the first cluster whose margin is larger: see ``margins``."""
+    """A candidate list ends before the first cluster with a larger margin: see ``candidates``."""
     least_share: float = 0.0
     """It goes on until its clusters have this much of ``shares``, so that they hold n matches."""
     spare: SpareCopies | None = None
@@ -46,44 +45,48 @@ class Index:
 
     def scanner(self, points: Points) -> Scanner:
         transform = Float32Transform.around(self.centers, points.peak, points.sparse, clamps=False)
-        return Scanner(self.centers, transform, points.sparse)
+        scanner = Scanner(self.centers, transform, points.sparse)
+        scanner.prepare()
+        return scanner
 
-    def lists(self, points: Points, size: int | None = None) -> np.ndarray:
-        """Each point's candidate list, (points, size or probes), with -1 after its end.
-
-        Its own cluster comes first.
-        """
-        lists = np.zeros((len(points), size or self.probes), np.int32)
+    def lists(self, points: Points) -> np.ndarray:
+        """Each point's candidate list, (points, probes): its own cluster first, and -1 last."""
+        lists = np.zeros((len(points), self.probes), np.int32)
         if self.k == 1 or not len(points):
             return lists
-        scanner, size = self.scanner(points), lists.shape[1]
-        scanner.prepare()
+        scanner, step = self.scanner(points), max(_SCANNED_PLACES // self.probes, 1)
 
         def fill(part: slice) -> None:
-            for start in range(part.start, part.stop, step := max(_SCANNED_PLACES // size, 1)):
-                some = points[start : min(start + step, part.stop)]
-                scanner.scan(some, all_indices(some), scanned := new_lists(len(some), size))
-                lists[start : start + len(some)] = self._cut(scanned)
+            for start in range(part.start, part.stop, step):
+                some = slice(start, min(start + step, part.stop))
+                ids, margins = self.candidates(scanner, points[some])
+                lists[some] = np.where(margins > self.margin, -1, ids)
 
         scanner.by_tiles(fill, len(points), points.row_values)
         return lists
 
-    def _cut(self, scanned: Lists) -> np.ndarray:
+    def candidates(self, scanner: Scanner, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's nearest clusters in order, (points, probes), and their *margins*.
+
+        A margin says how poor a bet a cluster is. A query deep inside its own cluster has its
+        matches there, and one among several has them in all. On embeddings and image features,
+        weighing in the place in the list saves a quarter of the visits that distances alone take.
+        """
+        scanner.scan(points, all_indices(points), scanned := new_lists(len(points), self.probes))
         ids, lower = scanned.ids, scanned.lower
-        if self.margin < math.inf:
-            lower[:, 0] = 0
-            if ids.shape[1] > top_k.FEW:  # A scan leaves the middle of a long list unordered.
-                order = np.argsort(lower, axis=1, kind="stable")
-                ids, lower = (np.take_along_axis(each, order, 1) for each in (ids, lower))
-            # These are bounds, so rounding can only make a list longer.
-            places = np.arange(ids.shape[1], dtype=np.float32)
-            beyond = margins(lower**2, scanned.upper[:, None] ** 2, places) > self.margin
-            beyond[:, 1:] &= self.shares[ids[:, :-1]].cumsum(axis=1) >= self.least_share
-            ids[beyond] = -1
-        return ids
+        lower[:, 0] = 0
+        if self.probes > top_k.FEW:  # A scan leaves the middle of a long list unordered.
+            order = np.argsort(lower, axis=1, kind="stable")
+            ids, lower = (np.take_along_axis(each, order, 1) for each in (ids, lower))
+        with np.errstate(all="ignore"):
+            further = (lower / scanned.upper[:, None]) ** 2 - 1
+            margins = np.fmax(further * np.sqrt(np.arange(self.probes, dtype=np.float32)), 0)
+        if self.least_share:
+            margins[:, 1:][self.shares[ids[:, :-1]].cumsum(axis=1) < self.least_share] = 0
+        return ids, margins
 
     def labels(self, points: Points) -> np.ndarray:
-        return self.lists(points, 1)[:, 0]
+        return replace(self, probes=1, least_share=0.0).lists(points)[:, 0]
 
     @property
     def visits(self) -> float:
@@ -97,14 +100,3 @@ class Index:
         if self.recall is None:
             return f"{visiting} The audit's sample has no match, so it measured no recall."
         return f"{visiting} Measured recall: {self.recall:.4f}, of {self.audited:,} true matches."
-
-
-def margins(squared: np.ndarray, own: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """How poor a bet each cluster is, from a query's squared distances to it and to its own.
-
-    A query deep inside its cluster has its matches there, and one among several has them in all.
-    On embeddings and image features, weighing in the cluster's place in the list saves a quarter of
-    the visits that the distances alone, or the places alone, would take.
-    """
-    with np.errstate(all="ignore"):
-        return np.fmax((squared / own - 1) * np.sqrt(places), 0)

@@ -63,6 +63,20 @@ def test_the_recall_is_reached_and_logged(recall, unlike, caplog):
     np.testing.assert_allclose(distances, np.linalg.norm(among[rows] - points[:, None], axis=2))
 
 
+def test_the_recall_is_reached_where_float32_cannot_rank_the_clusters():
+    random = np.random.default_rng(0)
+    points = random.normal(size=(12_000, 8)) * 1e-4 + 1e6 * (random.random((12_000, 1)) > 0.5)
+    true = truth.nearest(points[:1000], points, 11)[1][:, 10:]
+    assert 0.94 < (knn_join(points)[1][:1000] <= true * (1 + 1e-12)).mean() < 1
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csr_matrix])
+def test_rows_that_meet_twice_are_listed_once(layout):
+    points = truth.topics(5000, d=100)
+    rows, _ = knn_join(layout(points * (points > 1.7) + np.eye(100)[0]), n=50, distance="cosine")
+    assert (np.diff(np.sort(rows, axis=1), axis=1) > 0).all()
+
+
 def test_rare_matches_within_a_distance_are_found(caplog):
     points = np.random.default_rng(0).normal(size=(20_000, 8)) * 10
     points[:60] = points[60:120] + truth.unit(RANDOM[:60, :8]) * 1.9

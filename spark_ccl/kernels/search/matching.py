@@ -28,7 +28,7 @@ NO_MATCH = 2**31 - 1
 """The key in an empty place. It sorts after every row's."""
 WAITING, KEPT = -2, -1
 """The fates of a row, beside the place of the match that it duplicates."""
-_AHEAD = 16
+_AHEAD, _ROUNDING = 16, 1e-8
 
 
 class MatchLists(NamedTuple):
@@ -58,24 +58,39 @@ def _is_closed(lists: MatchLists, i: int, key: int) -> bool:
 
 
 @inline
+def _is_listed(keys: np.ndarray, squared: np.ndarray, at: int, key: int, value: float) -> bool:
+    """Whether the key is beside place ``at`` already.
+
+    Two rows that visit each other's clusters meet twice, and sparse ones may round differently.
+    """
+    first, last = max(at - 1, 0), at
+    while first and abs(squared[first - 1] - value) < _ROUNDING * value:
+        first -= 1
+    while last < len(keys) and abs(squared[last] - value) < _ROUNDING * value:
+        last += 1
+    for place in range(first, last):  # noqa: SIM110
+        if keys[place] == key:
+            return True
+    return False
+
+
+@inline
 def _offer(lists: MatchLists, i: int, key: int, value: float) -> None:
     keys, squared = lists.keys[i], lists.squared[i]
     if value > (lists.limit if lists.earliest else squared[-1]):
         return
-    # Two rows that visit each other's clusters meet twice.
-    for held in keys:
-        if held == key:
-            return
-    at = len(keys)
-    while at:
-        tied = lists.earliest or value == squared[at - 1]
-        if not (key < keys[at - 1] if tied else value < squared[at - 1]):
-            break
-        if at < len(keys):
-            keys[at], squared[at] = keys[at - 1], squared[at - 1]
-        at -= 1
-    if at < len(keys):
-        keys[at], squared[at] = key, value
+    at, rest = 0, len(keys)
+    while rest:
+        half = rest // 2
+        held = value if lists.earliest else squared[np.uint64(at + half)]
+        ahead = (held < value) | ((held == value) & (keys[np.uint64(at + half)] <= key))
+        at, rest = at + ahead * (half + 1), half - ahead * (1 - rest % 2)
+    if at == len(keys) or _is_listed(keys, squared, at, key, value):
+        return
+    for place in range(len(keys) - 1, at, -1):
+        to, source = np.uint64(place), np.uint64(place - 1)
+        keys[to], squared[to] = keys[source], squared[source]
+    keys[at], squared[at] = key, value
 
 
 @inline
