@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from pyspark.ml.linalg import Vectors
 from pyspark.sql import functions as F
 
 from spark_ccl import deduplicate, knn_join
@@ -99,6 +100,39 @@ def test_an_exact_join_of_two_tables_in_a_grid_of_tasks(frame, monkeypatch):
     points = np.round(truth.topics(700) * 9)
     matches = knn_join(frame(points[:300]), frame(points[300:], "among"), 4, recall=1)
     np.testing.assert_allclose(as_arrays(matches), truth.nearest(points[:300], points[300:], 4))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", ["dense", "sparse"])
+def test_ml_vectors_of_either_kind(first, spark):
+    points = truth.topics(40, d=100)
+    points *= points > 1.7
+    rows = [
+        (at, Vectors.sparse(100, {int(j): row[j] for j in np.flatnonzero(row)}))
+        if (at < 30) == (first == "sparse")
+        else (at, Vectors.dense(row))
+        for at, row in enumerate(points)
+    ]
+    matches = knn_join(spark.createDataFrame(rows, ["id", "features"]), n=3)
+    np.testing.assert_allclose(as_arrays(matches), truth.nearest(points, None, 3))
+
+
+@pytest.mark.slow
+def test_the_vectors_are_read_once_and_no_cache_is_left(spark, spark_kind, frame):
+    if spark_kind == "connect":
+        pytest.skip("needs a SparkContext")
+    context, points = spark.sparkContext, truth.with_copies(5000)
+    read, before = context.accumulator(0), context._jsc.getPersistentRDDs().size()
+
+    @F.udf("array<double>")
+    def counted(values):
+        read.add(1)
+        return values
+
+    deduplicate(frame(points).withColumn("features", counted("features")))
+    # The first vector is also looked at for its length, and Spark works in batches.
+    assert 5000 <= read.value < 2 * 5000 + 100
+    assert context._jsc.getPersistentRDDs().size() == before
 
 
 @pytest.mark.slow

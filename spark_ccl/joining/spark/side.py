@@ -54,7 +54,7 @@ class SparkSide:
     def held(self) -> Iterator[Self]:
         """The same rows, which inside the block are read once, and then from the executors' disks.
 
-        Spark hands over arrays value by value, which takes ten times as long as passing on bytes.
+        Spark hands over arrays value by value, which takes far longer than passing on bytes.
         """
         pack = partial(tasks.pack, self.read, self.dimensions)
         pieces, side = self._sorted.mapInArrow(pack, "piece binary"), self
