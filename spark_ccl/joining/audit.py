@@ -152,7 +152,8 @@ def _centers(sample: Rows, k: int, limit: float) -> np.ndarray:
 
 
 def _true_matches(index: Index, asked: Rows, rows: Side, wanted: Wanted, mutual: bool) -> _Trial:
-    matches = Matches.joined(rows.gather(partial(_by_brute_force, asked, wanted))).merged(wanted)
+    replies = rows.gather(partial(Matches.by_brute_force, asked, wanted=wanted))
+    matches = Matches.joined(replies).merged(wanted)
     ranks, stride = places_in_runs(matches.counts), -(-wanted.n // _AUDITED_PER_QUERY)
     owners = _numbers(matches.queries["id"], asked)[matches.owners]
     used = np.flatnonzero((ranks + owners) % stride == 0)
@@ -165,10 +166,6 @@ def _true_matches(index: Index, asked: Rows, rows: Side, wanted: Wanted, mutual:
     if mutual:
         ways.append(_Way(matched.points, others, index.labels(asked.points)[owners]))
     return _Trial(owners, ways)
-
-
-def _by_brute_force(queries: Rows, wanted: Wanted, rows: Rows) -> Matches:
-    return Matches.of(queries.names, rows, *search_all(queries, rows, wanted))
 
 
 def _numbers(ids: pa.Array | pa.ChunkedArray, rows: Rows) -> np.ndarray:

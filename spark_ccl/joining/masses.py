@@ -28,7 +28,8 @@ def without_masses(side: Side, limit: float) -> tuple[Side, list[Matches]]:
     for _ in range(_MOST_TURNS):
         if side.count < 2 * MASS_ROWS or not (originals := _originals(side, wanted)):
             break
-        dropped.append(Matches.joined(side.gather(partial(_copies, originals, wanted))))
+        copies = side.gather(partial(Matches.by_brute_force, rows=originals, wanted=wanted))
+        dropped.append(Matches.joined(copies))
         count = side.count - len(dropped[-1].counts)
         side = side.filtered(partial(_others, originals, wanted), count)
     return side, dropped
@@ -57,10 +58,6 @@ def _earliest(queries: Rows, rows: Rows, wanted: Wanted) -> np.ndarray:
 def _matched(queries: Rows, wanted: Wanted, rows: Rows) -> Rows:
     places = _earliest(queries, rows, wanted)
     return rows.take(np.unique(places[places >= 0]))
-
-
-def _copies(originals: Rows, wanted: Wanted, rows: Rows) -> Matches:
-    return Matches.of(rows.names, originals, *search_all(rows, originals, wanted))
 
 
 def _others(originals: Rows, wanted: Wanted, rows: Rows) -> Rows:

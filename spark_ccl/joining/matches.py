@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spark_ccl.joining.rows import Rows, sort_keys
-from spark_ccl.joining.search import Wanted
+from spark_ccl.joining.search import Wanted, search_all
 from spark_ccl.shard.search.exact import distances_of
 
 
@@ -30,6 +30,10 @@ class Matches(NamedTuple):
         counts = filled.sum(axis=1, dtype=np.int32)
         found = rows.names.take(places[filled]).append_column("squared", pa.array(squared[filled]))
         return cls(queries.take(np.flatnonzero(counts)), counts[counts > 0], found)
+
+    @classmethod
+    def by_brute_force(cls, queries: Rows, rows: Rows, wanted: Wanted) -> Matches:
+        return cls.of(queries.names, rows, *search_all(queries, rows, wanted))
 
     @classmethod
     def joined(cls, parts: Sequence[Matches]) -> Matches:
