@@ -21,7 +21,7 @@ from spark_ccl.fitting.fit import fit
 from spark_ccl.fitting.results import Progress, Step
 from spark_ccl.joining.copies import SpareCopies
 from spark_ccl.joining.index import Index
-from spark_ccl.joining.matches import Matches, places_in_runs
+from spark_ccl.joining.matches import places_in_runs
 from spark_ccl.joining.rows import Rows
 from spark_ccl.joining.search import Wanted, search_all
 from spark_ccl.joining.sides import Side, samples_of
@@ -152,8 +152,7 @@ def _centers(sample: Rows, k: int, limit: float) -> np.ndarray:
 
 
 def _true_matches(index: Index, asked: Rows, rows: Side, wanted: Wanted, mutual: bool) -> _Trial:
-    replies = rows.gather(partial(Matches.by_brute_force, asked, wanted=wanted))
-    matches = Matches.joined(replies).merged(wanted)
+    matches = rows.true_matches(asked, wanted)
     ranks, stride = places_in_runs(matches.counts), -(-wanted.n // _AUDITED_PER_QUERY)
     owners = _numbers(matches.queries["id"], asked)[matches.owners]
     used = np.flatnonzero((ranks + owners) % stride == 0)

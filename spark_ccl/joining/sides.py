@@ -31,6 +31,9 @@ class Side(Protocol):
     def gather(self, task: Callable[[Rows], T]) -> list[T]:
         """The task's reply for each part of the rows."""
 
+    def true_matches(self, queries: Rows, wanted: Wanted) -> Matches:
+        """The matches among these rows of a few queries, by brute force."""
+
     def filtered(self, choose: Callable[[Rows], Rows], count: int) -> Side:
         """The rows that ``choose`` leaves of each part, which are ``count`` in all."""
 
@@ -54,6 +57,9 @@ class LocalSide:
 
     def gather(self, task: Callable[[Rows], T]) -> list[T]:
         return [task(self.rows)]
+
+    def true_matches(self, queries: Rows, wanted: Wanted) -> Matches:
+        return Matches.by_brute_force(queries, self.rows, wanted)
 
     def filtered(self, choose: Callable[[Rows], Rows], count: int) -> Side:
         return LocalSide(choose(self.rows))

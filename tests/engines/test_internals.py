@@ -11,6 +11,7 @@ import zipimport
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from spark_ccl.engines.spark import internals, jobs
@@ -108,3 +109,11 @@ def test_a_fit_recovers_a_lost_shard_by_sparks_public_api_alone(spark, context, 
     np.testing.assert_allclose(result.centers, EXPECTED, atol=1e-11)
     assert Cluster(spark).cores() == 2
     assert set(refusals) == {"in_sql_workers", "only_partitions", "concurrent_tasks"}
+
+
+def test_only_rows_straight_from_files_have_a_repeatable_order(spark, tmp_path):
+    pq.write_table(pa.table({"id": [1, 2]}), tmp_path / "ids")
+    df = spark.read.parquet(str(tmp_path / "ids"))
+    assert internals.has_repeatable_order(df.where("id > 1").selectExpr("id + 1 AS Exchange"))
+    for other in (df.repartition(2), df.distinct().where("id > 1"), df.join(df, "id"), Opaque()):
+        assert not internals.has_repeatable_order(other)

@@ -11,7 +11,7 @@ from spark_ccl import deduplicate, knn_join
 from spark_ccl.errors import InputError
 from spark_ccl.joining import masses
 from spark_ccl.joining.index import Index
-from spark_ccl.joining.spark import regions
+from spark_ccl.joining.spark import regions, side
 from tests.engines import meddling
 from tests.joining import truth
 
@@ -133,6 +133,31 @@ def test_the_vectors_are_read_once_and_no_cache_is_left(spark, spark_kind, frame
     # The first vector is also looked at for its length, and Spark works in batches.
     assert 5000 <= read.value < 2 * 5000 + 100
     assert context._jsc.getPersistentRDDs().size() == before
+
+
+@pytest.mark.slow
+def test_the_driver_takes_less_at_once_than_the_sample_or_the_audit(context, frame, monkeypatch):
+    # The sample has 2 MB, the audit's matched rows 4 MB, and the lists of all partitions 1.9 MB.
+    points, settings = truth.topics(5000, d=100), context._jsc.sc().conf()
+    monkeypatch.setattr(side, "_COLLECTED_BYTES", 700_000)
+    settings.set("spark.driver.maxResultSize", "1300k")
+    try:
+        matches = knn_join(frame(points).repartition(12))
+    finally:
+        settings.remove("spark.driver.maxResultSize")
+    np.testing.assert_array_equal(as_arrays(matches), knn_join(points))
+
+
+@pytest.mark.slow
+def test_a_platform_that_refuses_to_cache(frame, monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("PERSIST TABLE is not supported on serverless compute")
+
+    points = truth.with_copies(5000)
+    df = frame(points).repartition(2)
+    monkeypatch.setattr(type(df), "persist", refuse)
+    rows = deduplicate(df).select("id", "duplicate_of").toPandas().sort_values("id")
+    np.testing.assert_array_equal(rows["duplicate_of"].fillna(-1), deduplicate(points).duplicate_of)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import gc
 import os
+import re
 import socket
 import stat
 import sys
@@ -18,10 +19,14 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from spark_ccl.engines.spark.session import is_connect
+
 if TYPE_CHECKING:
     from pyspark import RDD, SparkContext
+    from pyspark.sql import DataFrame
 
 _SPARKS_OWN = ("pyspark.zip", "py4j-", "spark-core")
+_KEEPS_ORDER = re.compile(r"== Physical Plan|[\W\d]*(Project|Filter|ColumnarToRow|FileScan)\b")
 _DESCRIPTORS = 32
 """A worker's socket is among the first that it opens."""
 _COLLECTION_SECONDS = 3.0
@@ -69,6 +74,22 @@ def concurrent_tasks(context: SparkContext) -> int:
         return int(scala.maxNumConcurrentTasks(profile))
     except Exception:
         return 0
+
+
+def has_repeatable_order(df: DataFrame) -> bool:
+    """Whether a partition gives its rows in one order at every reading, as files do.
+
+    False if that is not sure. The public ``explain`` can only print the plan.
+    """
+    frame: Any = df
+    try:
+        if is_connect(df.sparkSession):
+            plan = frame._explain_string()
+        else:
+            plan = frame._jdf.queryExecution().simpleString()
+        return all(map(_KEEPS_ORDER.match, plan.strip().splitlines()))
+    except Exception:
+        return False
 
 
 @contextmanager

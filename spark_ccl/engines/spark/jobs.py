@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial, reduce
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from pyspark import RDD
 
 Task = Callable[[Batches], Iterable[Message]]
+ArrowTask = Callable[[Batches], Iterable[pa.RecordBatch]]
 TokenTask = Callable[[bytes, int], Iterable[Message]]
 """Takes a partition's token, and the number of the part of it to work on."""
 Parts = Collection[TaskId]
@@ -42,32 +44,57 @@ _MESSAGES = StructType().add("key", LongType()).add("body", BinaryType())
 
 
 class _OverArrow:
-    """A task as a function of Arrow batches.
+    """A task as a function for ``mapInArrow``.
 
-    Spark Connect pickles the function anew for every query, and finds the cached tokens only if the
+    Spark Connect pickles the function anew for every query, and finds its cached result only if the
     bytes are the same each time. So the task is pickled once, here.
     """
 
     __name__ = "spark_ccl"
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: ArrowTask) -> None:
         self._task = cloudpickle.dumps(task)
 
     def __call__(self, batches: Batches) -> Iterator[pa.RecordBatch]:
         with tuned_task():
-            for key, body in cloudpickle.loads(self._task)(batches):
-                ends = pa.py_buffer(struct.pack("ii", 0, len(body)))
-                columns = [
-                    pa.Array.from_buffers(
-                        pa.int64(), 1, [None, pa.py_buffer(struct.pack("q", key))]
-                    ),
-                    pa.Array.from_buffers(pa.binary(), 1, [None, ends, pa.py_buffer(body)]),
-                ]
-                yield pa.RecordBatch.from_arrays(columns, ["key", "body"])
+            yield from cloudpickle.loads(self._task)(batches)
+
+
+def mapped(df: DataFrame, task: ArrowTask, schema: StructType | str) -> DataFrame:
+    """As ``mapInArrow``, with less time spent around each task."""
+    return df.mapInArrow(_OverArrow(task), schema)
+
+
+@contextmanager
+def on_disk(df: DataFrame) -> Iterator[bool]:
+    """Cache ``df`` on the executors' disks for the length of the block. False if that is refused.
+
+    Serverless platforms refuse, and there each query computes the rows again.
+    """
+    is_cached = False
+    with suppress(Exception):
+        df.persist(StorageLevel.DISK_ONLY)
+        is_cached = True
+    try:
+        yield is_cached
+    finally:
+        with suppress(Exception):  # The session may be what failed.
+            if is_cached:
+                df.unpersist()
 
 
 def messages_of(df: DataFrame, task: Task) -> DataFrame:
-    return df.mapInArrow(_OverArrow(task), _MESSAGES)
+    return mapped(df, partial(_as_batches, task), _MESSAGES)
+
+
+def _as_batches(task: Task, batches: Batches) -> Iterator[pa.RecordBatch]:
+    for key, body in task(batches):
+        ends = pa.py_buffer(struct.pack("ii", 0, len(body)))
+        columns = [
+            pa.Array.from_buffers(pa.int64(), 1, [None, pa.py_buffer(struct.pack("q", key))]),
+            pa.Array.from_buffers(pa.binary(), 1, [None, ends, pa.py_buffer(body)]),
+        ]
+        yield pa.RecordBatch.from_arrays(columns, ["key", "body"])
 
 
 def numbered(rows: DataFrame) -> DataFrame:

@@ -10,6 +10,7 @@ from typing import Any, cast
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
+from spark_ccl.engines.spark.jobs import mapped
 from spark_ccl.engines.spark.session import described
 from spark_ccl.errors import InputError
 from spark_ccl.inputs.columns.names import listed
@@ -46,7 +47,7 @@ class SparkFileSide(SparkSide):
             raise no_rows(table.schema.source)
         id_type = "long" if reader.ids(first).type == pa.int64() else "string"
         df, decode = table.encoded([reader.id])
-        ids = df.mapInArrow(partial(_ids, decode, reader), f"id {id_type}")
+        ids = mapped(df, partial(_ids, decode, reader), f"id {id_type}")
         df, decode = table.encoded(reader.columns)
         count, dimensions = count_of(ids, reader.id), dataset.features.dimensions
         return cls(df, partial(_read, decode, reader), ids, count, dimensions, dataset=dataset)
@@ -76,7 +77,7 @@ def _ids(decode: Decoder, reader: Reader, batches: Any) -> Iterator[pa.RecordBat
 def _write(df: DataFrame, folder: Location, format: str) -> None:
     with described(df.sparkSession, f"write {folder.name}"):
         if format == "csv":
-            raw_files.write_csv(df.mapInArrow(partial(_lines, df.columns), "value string"), folder)
+            raw_files.write_csv(mapped(df, partial(_lines, df.columns), "value string"), folder)
         else:
             df.write.parquet(address(df.sparkSession, folder))
 

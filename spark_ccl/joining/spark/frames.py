@@ -14,6 +14,7 @@ from pyspark.sql import types as T
 
 from spark_ccl.engines.spark.columns import features_column
 from spark_ccl.engines.spark.failures import explained
+from spark_ccl.engines.spark.internals import has_repeatable_order
 from spark_ccl.engines.spark.session import described
 from spark_ccl.errors import InputError
 from spark_ccl.fitting.results import Progress
@@ -52,7 +53,9 @@ class Columns:
         chosen = df.select(*(column.alias(f"c{at}") for at, column in enumerate(columns)))
         ids = F.col("c0").cast("string" if isinstance(kind, T.StringType) else "long").alias("id")
         count = count_of(only_ids := chosen.select(ids), self.id)
-        return SparkSide(chosen, self._read, only_ids, count, _length(chosen, "c1"), "c0")
+        # A sort takes much of the executors' heap, which reading wide vectors needs too.
+        sort_by = None if has_repeatable_order(chosen) else "c0"
+        return SparkSide(chosen, self._read, only_ids, count, _length(chosen, "c1"), sort_by)
 
     def _read(self, batches: Batches) -> Iterator[Rows]:
         for data in filter(len, batches):

@@ -22,14 +22,14 @@ from spark_ccl.errors import InputError
 from spark_ccl.joining.index import Index
 from spark_ccl.joining.matches import Matches
 from spark_ccl.joining.rows import Rows
-from spark_ccl.joining.search import Visits, Wanted, search
+from spark_ccl.joining.search import Visits, Wanted, search, search_all
 from spark_ccl.joining.spark.regions import Regions
 from spark_ccl.shard.arrays import NARROWEST_FIRST, read_only
 
 Batches = Iterable[pa.RecordBatch]
 Read = Callable[[Batches], Iterator[Rows]]
 PARCELS = "address long, parcel binary"
-_PART_VALUES, _PART_ROWS = 1 << 23, 1 << 17
+PART_VALUES, _PART_ROWS = 1 << 23, 1 << 17
 _PIECE_BYTES = 1 << 14
 """Spark 3.5 puts 10,000 cells in a batch whatever their size, and a batch holds at most 2 GB."""
 _SLICING, _MERGING = 2, 3
@@ -120,22 +120,30 @@ def match(shared: Any, batches: Batches) -> Iterator[pa.RecordBatch]:
         if plan.index.mutual:
             queries, labels = _united(queries, rows, labels, plan.index.k)
             rows = queries
-        places, squared = search(queries, [visits], rows, labels, plan.wanted, plan.index.mutual)
-        for address, some in _groups((queries.draws(_MERGING) * plan.mergers).astype(int)):
-            names = queries.names.take(some)
-            yield _parcel(address, Matches.of(names, rows, places[some], squared[some]))
+        found = search(queries, [visits], rows, labels, plan.wanted, plan.index.mutual)
+        yield from _send_lists(queries, rows, *found, plan.mergers)
 
 
-def merge(shared: Any, batches: Batches) -> Iterator[Matches]:
-    return (Matches.joined(parcels).merged(shared.value.wanted) for parcels in _opened(batches))
+def match_all(
+    read: Read, shared: Any, wanted: Wanted, addresses: int, batches: Batches
+) -> Iterator[pa.RecordBatch]:
+    """The same by brute force, for the few queries of a broadcast, where the rows already are."""
+    for rows in _in_parts(read(batches)):
+        yield from _send_lists(
+            shared.value, rows, *search_all(shared.value, rows, wanted), addresses
+        )
 
 
-def merge_for_driver(shared: Any, batches: Batches) -> Iterator[pa.RecordBatch]:
-    return (_parcel(0, matches) for matches in merge(shared, batches))
+def merge(wanted: Wanted, batches: Batches) -> Iterator[Matches]:
+    return (Matches.joined(parcels).merged(wanted) for parcels in _opened(batches))
 
 
-def merge_as_rows(shared: Any, cosine: bool, batches: Batches) -> Iterator[pa.RecordBatch]:
-    for matches in merge(shared, batches):
+def merge_for_driver(wanted: Wanted, batches: Batches) -> Iterator[pa.RecordBatch]:
+    return (_parcel(0, matches) for matches in merge(wanted, batches))
+
+
+def merge_as_rows(wanted: Wanted, cosine: bool, batches: Batches) -> Iterator[pa.RecordBatch]:
+    for matches in merge(wanted, batches):
         yield from matches.as_table(cosine).to_batches(1 << 16)
 
 
@@ -173,6 +181,14 @@ def _send_rows(rows: Rows, labels: np.ndarray, regions: Regions) -> Iterator[pa.
             yield from (_parcel(task, content) for task in tasks[line])
 
 
+def _send_lists(
+    queries: Rows, rows: Rows, places: np.ndarray, squared: np.ndarray, addresses: int
+) -> Iterator[pa.RecordBatch]:
+    for address, some in _groups((queries.draws(_MERGING) * addresses).astype(int)):
+        names = queries.names.take(some)
+        yield _parcel(address, Matches.of(names, rows, places[some], squared[some]))
+
+
 def _groups(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """Each value that occurs, with its places."""
     order, counts = np.argsort(values, kind="stable"), np.bincount(values)
@@ -188,7 +204,7 @@ def _in_parts(batches: Iterator[Rows]) -> Iterator[Rows]:
     for rows in batches:
         held.append(rows)
         count += len(rows)
-        if count >= min(_PART_ROWS, _PART_VALUES / max(rows.points.row_values, 1)):
+        if count >= min(_PART_ROWS, PART_VALUES / max(rows.points.row_values, 1)):
             yield Rows.joined(held)
             held, count = [], 0
     if held:

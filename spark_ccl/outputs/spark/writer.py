@@ -8,14 +8,12 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyspark import StorageLevel
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -23,6 +21,7 @@ from pyspark.sql.pandas.types import from_arrow_schema
 
 from spark_ccl.engines.spark.broadcast import broadcast_for_session
 from spark_ccl.engines.spark.columns import features_column
+from spark_ccl.engines.spark.jobs import on_disk
 from spark_ccl.engines.spark.session import described
 from spark_ccl.errors import warn
 from spark_ccl.inputs.spark.locations import address, escaped
@@ -116,7 +115,7 @@ def _write_columns(
     if untyped:
         df = df.withColumns({name: F.col(quoted(name)).cast("string") for name in untyped})
     all_written = df.columns == columns.names
-    with _cached(df, unless=all_written) as df:
+    with nullcontext() if all_written else on_disk(df):
         df.select(*map(quoted, columns.names)).write.parquet(path)
         if plan is None:
             return None
@@ -131,20 +130,6 @@ def _write_columns(
         return merged(rows.mapInArrow(task, encoding.ENCODED), plan)
 
 
-@contextmanager
-def _cached(df: DataFrame, unless: bool) -> Iterator[DataFrame]:
-    """Cache ``df`` on disk for the length of the block, unless ``unless`` is true.
-
-    Serverless platforms refuse to cache, so there the rows are labelled twice.
-    """
-    with ExitStack() as stack:
-        if not unless:
-            with suppress(PySparkException):
-                df = df.persist(StorageLevel.DISK_ONLY)
-                stack.callback(df.unpersist)
-        yield df
-
-
 def _write_encoded(
     df: DataFrame,
     labelled: encoding.Labelled,
@@ -155,7 +140,8 @@ def _write_encoded(
     """Have our tasks encode the files, as the local engine does. Gives the stats and the count."""
     columns, format = assignments.columns, assignments.format
     task = partial(encoding.encode, labelled, columns, format, plan)
-    with _cached(df.mapInArrow(task, encoding.ENCODED), unless=plan is None) as encoded:
+    encoded = df.mapInArrow(task, encoding.ENCODED)
+    with nullcontext() if plan is None else on_disk(encoded):
         stats = None if plan is None else merged(encoded, plan)
         blocks = encoded.where("value IS NOT NULL").select("value")
         if format == "csv":
