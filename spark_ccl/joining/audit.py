@@ -39,6 +39,10 @@ _MISSES_WANTED, _FEWEST_MISSES = 50, 3
 """How many of the audit's matches the recall should allow to be missed, and must allow. With fewer,
 missing none would prove nothing.
 """
+_TARGETS_PER_CENTER, _NEAREST_TARGETS = 8, 3
+"""How many sampled rows the stand-ins may point at, and among how many each one chooses."""
+_MOST_DUPLICATES = 5
+"""A larger estimate would rest on the audit's last few rows that have none."""
 _LONGEST_LIST = 1.5
 """Lists that end at a margin may be this many times as long as lists of one length would be."""
 
@@ -109,18 +113,21 @@ def _audited(queries: Side, rows: Side, wanted: Wanted, recall: float, progress:
     mutual = wanted.same and not wanted.earliest
     trials = [real := _true_matches(index, asked, rows, nearest, mutual)]
     pairs = len(real.owners)
-    if wanted.earliest:
-        # Every cluster has the same say, or a mass of copies would hide what other rows need.
-        turns = places_in_runs(np.bincount(labels))
-        evenly = np.argsort(labels, kind="stable")[np.argsort(turns, kind="stable")]
-        trials.append(_stand_ins(index, sample.points.take(evenly[: 4 * index.k]), wanted.limit))
-    elif wanted.limit < math.inf and pairs * (1 - recall) < _MISSES_WANTED:
-        trials.append(_stand_ins(index, asked.points, wanted.limit))
+    if wanted.earliest or (wanted.limit < math.inf and pairs * (1 - recall) < _MISSES_WANTED):
+        targets = sample.points.take(_evenly(labels)[: _TARGETS_PER_CENTER * index.k])
+        starts = targets if wanted.earliest else asked.points
+        trials.append(_stand_ins(index, starts, targets, wanted.limit))
 
     if max(len(trial.owners) for trial in trials) * (1 - recall) < _FEWEST_MISSES:
         return exact
+    if wanted.earliest:
+        # Judged by the rows that have none, a row has about so many duplicates. Any one of them
+        # that misses a kept row is kept beside it, so each must miss that much more rarely.
+        duplicates = -math.log(1 - pairs / (len(asked) + 1))
+        recall = 1 - (1 - recall) / min(max(duplicates, 1), _MOST_DUPLICATES)
     probes = max(_probes_for(trial, index, recall) for trial in trials)
-    if 2 * probes > index.k:
+    # Duplicates are sought only among earlier rows, which saves more where all pairs are compared.
+    if probes * (5 if wanted.earliest else 2) > index.k:
         return exact
     shares = np.bincount(labels, searched, index.k) / len(labels)
     index = replace(index, probes=int(probes), shares=shares, audited=pairs, mutual=mutual)
@@ -171,15 +178,27 @@ def _numbers(ids: pa.Array | pa.ChunkedArray, rows: Rows) -> np.ndarray:
     return pc.index_in(ids, rows.names["id"].combine_chunks()).to_numpy()
 
 
-def _stand_ins(index: Index, points: Points, limit: float) -> _Trial:
+def _evenly(labels: np.ndarray) -> np.ndarray:
+    """The rows, taken from each cluster in turn, so that a mass of copies hides no others."""
+    turns = places_in_runs(np.bincount(labels))
+    return np.argsort(labels, kind="stable")[np.argsort(turns, kind="stable")]
+
+
+def _stand_ins(index: Index, points: Points, targets: Points, limit: float) -> _Trial:
     """Made-up matches, for when real ones are too rare to show in a sample.
 
-    Each lies at the limit, where a match is hardest to find, in the direction of another point.
+    Each lies at the limit, where a match is hardest to find, on the way to one of the nearest
+    ``targets`` beyond it. Real matches lie in such directions. A step towards any row at all would
+    end in a far cluster if the limit is large, and so ask for all pairs to be compared.
     """
     count = min(_STAND_INS, max(_DENSE_VALUES // 8 // points.dimensions, 1))
-    own, others = np.random.default_rng(0).integers(len(points), size=(2, count))
+    random, n = np.random.default_rng(0), min(2 * _TARGETS_PER_CENTER, len(targets))
+    own = np.resize(random.permutation(len(points)), count)
+    asking, wanted = Rows.numbered(points.take(own)), Wanted(n, same=False)
+    near, squared = search_all(asking, Rows.numbered(targets), wanted)
+    beyond = (squared <= limit).sum(axis=1) + random.integers(_NEAREST_TARGETS, size=count)
     starts = points.dense_rows(own)
-    steps = points.dense_rows(others) - starts
+    steps = targets.dense_rows(near[np.arange(count), beyond.clip(max=n - 1)]) - starts
     reach = np.minimum(np.linalg.norm(steps, axis=1, keepdims=True), math.sqrt(limit))
     if len(points.rows.factors):
         # Unit rows must stay on their sphere, so the step is an arc with a chord of that length.

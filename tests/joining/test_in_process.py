@@ -144,6 +144,21 @@ def test_few_kept_rows_still_have_a_duplicate(caplog):
     assert "visits" in caplog.text and ((kept @ kept.T >= 0.95).sum(axis=1) > 1).mean() <= 0.01
 
 
+@pytest.mark.parametrize(
+    ("points", "similarity", "recall"),
+    [
+        (truth.topics(20_000, 64), 0.75, 0.99),
+        (np.random.default_rng(0).normal(size=(60_000, 6)), 0.95, 0.95),
+    ],
+    ids=["two thirds are dropped", "nine tenths are dropped"],
+)
+def test_a_low_threshold_keeps_its_recall_without_all_pairs(points, similarity, recall, caplog):
+    with caplog.at_level(logging.INFO, "spark_ccl"):
+        kept = truth.unit(points[deduplicate(points, similarity, recall=recall).keep])
+    assert "visits" in caplog.text
+    assert ((kept[:2000] @ kept.T >= similarity).sum(axis=1) > 1).mean() <= 1 - recall
+
+
 @pytest.mark.parametrize("copies", ["near", "exact"])
 def test_a_mass_of_copies_is_not_compared_pair_by_pair(copies, monkeypatch):
     points, pairs, match = truth.topics(60_000), [], matching.match
