@@ -12,6 +12,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spark_ccl.engines.engine import is_on_spark
 from spark_ccl.engines.machine import limited
 from spark_ccl.errors import InputError
 from spark_ccl.fitting.choice import checked_range, choose
@@ -127,7 +128,7 @@ def cluster(
         if isinstance(init, str | None):
             raise InputError("Give k, the number of clusters, or let choose_k find one.")
         del values["k"]
-    if _is_spark(points):
+    if is_on_spark(points):
         raise InputError("cluster() takes an array. For a Spark DataFrame, use spark_ccl.KMeans.")
     asked = Selection.of("argument", columns, categorical, log, standardize, missing)
     earlier = _as_model(init)
@@ -194,7 +195,7 @@ def update(
             f"model must be a result of cluster, update or load, not a {type(model).__name__}. "
             "Open a saved one with spark_ccl.load(path). A KMeansModel has its own update."
         )
-    if _is_spark(points):
+    if is_on_spark(points):
         raise InputError("update() takes an array. For a Spark DataFrame, use KMeansModel.update.")
     change = ModelUpdate.of(model_of(model), k, decay, freeze, "argument", reuse)
     asked = Selection.of("argument", missing=missing)
@@ -249,7 +250,7 @@ def nearest(
     k, cosine = len(model.centers), model.distance == "cosine"
     if isinstance(n, bool) or not isinstance(n, Integral) or not 1 <= n <= k:
         raise InputError(f"n must be a whole number from 1 to {k:,} (the centers), not {n!r}.")
-    if _is_spark(points):
+    if is_on_spark(points):
         raise InputError("nearest() takes an array. For a DataFrame, set KMeansModel's numNearest.")
     device = OPTIONS["device"].checked(device)
     with limited(threads):
@@ -314,7 +315,7 @@ def choose_k(
         raise InputError("choose_k does not run on the GPU, so leave device out.")
     with ExitStack() as stack:
         report = stack.enter_context(_running(threads, progress))
-        if not _is_spark(points):
+        if not is_on_spark(points):
             held = engine_for_fit(points, weights, checked, asked, features_col)
             engine, preparation, _ = stack.enter_context(held)
         elif isinstance(weights, str | None):
@@ -374,7 +375,3 @@ def _model_to_search(centers: ArrayLike | Fit, distance: str) -> SavedModel:
 def _running(threads: int | None, progress: bool) -> Iterator[Progress]:
     with limited(threads), reporting(progress) as report:
         yield report
-
-
-def _is_spark(points: object) -> bool:
-    return hasattr(type(points), "mapInArrow")

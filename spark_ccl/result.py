@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spark_ccl.engines.engine import is_on_spark
 from spark_ccl.errors import InputError, warn
 from spark_ccl.fitting.results import Fit, Round, model_of
 from spark_ccl.inputs.preparing.asked import Selection
@@ -50,7 +51,7 @@ class Result(Fit):
         """
         from spark_ccl.outputs.notebook import report_of
 
-        if hasattr(type(points), "mapInArrow"):
+        if is_on_spark(points):
             raise InputError("For a Spark DataFrame, save the result and use KMeansModel.report.")
         model, asked = model_of(self), Selection.of("argument", missing=missing)
         with dataset_for(points, weights, model, asked) as dataset:

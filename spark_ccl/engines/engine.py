@@ -16,6 +16,11 @@ RegionOf = Callable[[Points], np.ndarray]
 """Numbers each point's region, as int32. Regions with near numbers lie near each other."""
 
 
+def is_on_spark(points: object) -> bool:
+    """Whether this is a DataFrame of Spark or of Spark Connect, without importing either."""
+    return hasattr(type(points), "mapInArrow")
+
+
 class MessageLimit(NamedTuple):
     """The size of the largest operation or reply that can be delivered."""
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spark_ccl.engines.engine import is_on_spark
 from spark_ccl.engines.machine import limited
 from spark_ccl.errors import InputError
 from spark_ccl.joining import options
@@ -58,10 +59,10 @@ def knn_join(
     cosine = OPTIONS["distance"].checked(distance) == "cosine"
     wanted = options.nearest_wanted(n, within, cosine, same=among is None)
     recall = options.checked_recall(recall)
-    if among is not None and _is_spark(among) != _is_spark(points):
+    if among is not None and is_on_spark(among) != is_on_spark(points):
         raise InputError("points and among must both be Spark DataFrames, or neither. Convert one.")
     with limited(threads), reporting(progress) as report:
-        if _is_spark(points):
+        if is_on_spark(points):
             from spark_ccl.joining.spark import frames
 
             columns = frames.Columns(id_col or "id", features_col or "features", cosine)
@@ -110,7 +111,7 @@ def deduplicate(
     """
     similarity, recall = options.checked_similarity(similarity), options.checked_recall(recall)
     with limited(threads), reporting(progress) as report:
-        if _is_spark(points):
+        if is_on_spark(points):
             from spark_ccl.joining.spark import frames
 
             if not isinstance(prefer, str | None):
@@ -127,7 +128,3 @@ def deduplicate(
 def _refuse_ids(id_col: str | None) -> None:
     if id_col is not None:
         raise InputError("id_col is for a Spark DataFrame. Leave it out, and get row numbers.")
-
-
-def _is_spark(points: object) -> bool:
-    return hasattr(type(points), "mapInArrow")

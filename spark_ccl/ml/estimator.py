@@ -11,6 +11,7 @@ from pyspark.ml.param import Param
 from pyspark.ml.util import MLReadable, MLWritable
 from pyspark.sql import DataFrame
 
+from spark_ccl.engines.engine import is_on_spark
 from spark_ccl.errors import InputError
 from spark_ccl.fitting.results import finished, model_of
 from spark_ccl.inputs.preparing.asked import Selection
@@ -87,7 +88,7 @@ class KMeans(Estimator[KMeansModel], KMeansParams, MLWritable, MLReadable["KMean
         self, dataset: DataFrame, params: ParamMap | list[ParamMap] | tuple[ParamMap] | None = None
     ) -> KMeansModel | list[KMeansModel]:
         """Cluster the rows of a Spark DataFrame. ``params`` overrides params, as in MLlib."""
-        if not hasattr(type(dataset), "mapInArrow"):
+        if not is_on_spark(dataset):
             raise InputError(f"KMeans cannot fit a {type(dataset).__name__}. {_FOR_ARRAYS}")
         return super().fit(dataset, params)
 

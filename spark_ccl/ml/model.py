@@ -12,6 +12,7 @@ from pyspark.ml.util import MLReadable, MLWritable
 from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from spark_ccl.engines.engine import is_on_spark
 from spark_ccl.errors import InputError
 from spark_ccl.fitting.results import Fit, model_of
 from spark_ccl.inputs.columns.features import Features
@@ -226,7 +227,7 @@ class KMeansModel(Model, KMeansParams, MLWritable, MLReadable["KMeansModel"]):
 
 
 def _check_is_dataframe(df: object, method: str, for_arrays: str) -> None:
-    if not hasattr(type(df), "mapInArrow"):
+    if not is_on_spark(df):
         raise InputError(
             f"KMeansModel.{method} takes a Spark DataFrame, not a {type(df).__name__}. For an "
             f"array, save the model and use spark_ccl.load and {for_arrays}."

@@ -94,7 +94,7 @@ def _offer(lists: MatchLists, i: int, key: int, value: float) -> None:
 
 
 @inline
-def _margins(rows: KernelRows, i: int, square: float, panels: Panels) -> tuple[float, float]:
+def _errors(rows: KernelRows, i: int, square: float, panels: Panels) -> tuple[float, float]:
     """(slope, doubt): a squared distance D is estimated as at most D * slope + doubt."""
     fixed, relative = score_error(terms(rows, i), square)
     if len(panels.steps):
@@ -105,10 +105,10 @@ def _margins(rows: KernelRows, i: int, square: float, panels: Panels) -> tuple[f
 
 @inline
 def _nominate(
-    scratch: Scratch, t: int, slots: int, worst: float, best: int, margins: tuple[float, float]
+    scratch: Scratch, t: int, slots: int, worst: float, best: int, errors: tuple[float, float]
 ) -> int:
     """Put in ``scratch.slots`` the rows that may be within ``worst`` and among the ``best``."""
-    scores, square, (slope, doubt) = scratch.scores[t], scratch.squares[t], margins
+    scores, square, (slope, doubt) = scratch.scores[t], scratch.squares[t], errors
     bar = worst * slope + doubt - square
     count = top_k.nominate(scores, slots, bar, scratch.slots)
     if count > best + 3:
@@ -159,16 +159,16 @@ def match(
         score(rows, tile, codebook, panels, scored, scratch)
         for t in range(len(tile)):
             i, guest, square = index(tile[t]), first + t, scratch.squares[t]
-            margins, own = _margins(rows, i, square, panels), index(guests.own[guest])
+            errors, own = _errors(rows, i, square, panels), index(guests.own[guest])
             worst = guests.limit if guests.earliest else guests.squared[guest, -1]
-            for nominee in range(_nominate(scratch, t, slots, worst * units, best, margins)):
+            for nominee in range(_nominate(scratch, t, slots, worst * units, best, errors)):
                 j = index(scratch.slots[nominee])
                 key = index(keys[j])
                 if _is_closed(guests, guest, key):
                     break
                 if key != own:
                     _offer(guests, guest, key, squared_distance(rows, i, codebook, j))
-            slope, rest = simd.splat(margins[0]), simd.splat(margins[1] - square)
+            slope, rest = simd.splat(errors[0]), simd.splat(errors[1] - square)
             for slot in range(0, scored * mutual, LANES):
                 bar = simd.multiply_add(simd.load(bars, slot), slope, rest)
                 near = simd.at_most(simd.load(scratch.scores[t], slot), bar)
