@@ -1,14 +1,20 @@
 from functools import partial
 
 import numpy as np
+import pytest
 
 import spark_ccl
-from spark_ccl.fitting.graph import AllCenters
+from spark_ccl.fitting.assigner import Assigner
+from spark_ccl.fitting.graph import AllCenters, Graph
 from spark_ccl.fitting.method import Method
+from spark_ccl.fitting.plan import make_plan
 from spark_ccl.fitting.relocation import choose_moves
 from spark_ccl.fitting.shard_workspace import ShardWorkspace
 from spark_ccl.fitting.workspace import Moves
 from spark_ccl.settings import Settings
+from spark_ccl.shard.rounds.assign import Assign
+from spark_ccl.shard.rounds.relabel import Descend
+from spark_ccl.shard.rounds.renewal import GraphScan, Renewal
 from tests import fits, oracle
 
 HEIRS = partial(AllCenters().heirs, np.array([[0.0], [1], [10], [20], [30], [40]]))
@@ -55,6 +61,32 @@ def test_a_workspace_reports_true_figures_and_can_take_a_split_back():
     space.go_back()
     assert space.centers is before
     assert space.heirs[3] == np.argsort(oracle.squared(before, before[[3]])[:, 0])[1]
+
+
+@pytest.mark.parametrize("keeps_lists", [False, True])
+def test_shards_that_lost_their_labels_find_the_spares_in_their_new_places(keeps_lists):
+    points = np.random.default_rng(0).normal(size=(8000, 4))
+    engine, old, moves = (
+        fits.engine_for(None, points),
+        points[:512],
+        Moves(*np.r_[:80].reshape(2, -1)),
+    )
+    new = old.copy()
+    new[moves.spares] = old[moves.parents] + 0.1
+    assigner = Assigner(
+        engine, make_plan(Settings.of({"k": 512}), engine.info, 512).algorithm, old, False
+    )
+    graph = Graph(engine, old, assigner.transform)
+    graph.follow(old, new, moves)
+    if keeps_lists:
+        renewal = Renewal(GraphScan(graph.neighbours(1)))
+        operation = Assign(*assigner.next_pass(new, renewal), renewal)
+    else:
+        operation = Descend(*assigner.next_pass(new), graph.neighbours(1), None)
+    sums, _ = assigner.summed(operation, "")
+    labels = oracle.squared(points, new).argmin(axis=1)
+    np.testing.assert_allclose(sums.weights, np.bincount(labels), atol=1)
+    assert sums.costs.sum() == pytest.approx(oracle.cost(points, new), rel=1e-4)
 
 
 def test_a_descent_recovers_from_relocations_that_do_harm(monkeypatch):

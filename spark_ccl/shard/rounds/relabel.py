@@ -40,7 +40,7 @@ class Relabel(LabelPass[Reply]):
         if self.neighbours:
             if not known:
                 self._give_first_labels(work)
-            left = self.neighbours.scan(scanner, points, left, choices)
+            left = self.neighbours.scan(scanner, points, left, choices, fresh=not known)
             work.distances += len(points) * self.neighbours.graph.shape[1]
         if len(left):
             lists = new_lists(len(points), 2)

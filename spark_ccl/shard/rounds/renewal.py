@@ -117,10 +117,10 @@ class GraphScan:
 
     def first(self, work: ShardRound) -> None:
         LabelScan().first(work)
-        self.again(work, all_indices(work.points))
+        self.again(work, all_indices(work.points), fresh=True)
 
-    def again(self, work: ShardRound, stale: np.ndarray) -> None:
-        left = self.neighbours.scan(work.scanner, work.points, stale, work.lists)
+    def again(self, work: ShardRound, stale: np.ndarray, fresh: bool = False) -> None:
+        left = self.neighbours.scan(work.scanner, work.points, stale, work.lists, fresh)
         work.distances += len(stale) * self.neighbours.graph.shape[1]
         FullScan().again(work, left)
 

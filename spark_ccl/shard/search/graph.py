@@ -33,11 +33,17 @@ class Neighbours:
     hartigan_factors: np.ndarray | None = None
 
     def scan(
-        self, scanner: Scanner, points: Points, which: np.ndarray, found: Lists | Choices
+        self,
+        scanner: Scanner,
+        points: Points,
+        which: np.ndarray,
+        found: Lists | Choices,
+        fresh: bool = False,
     ) -> np.ndarray:
         """Fill the lists or the choices of the dense points ``which``, which have labels there.
 
-        Returns those of them that only a full scan can rank.
+        Returns those of them that only a full scan can rank. The labels are ``fresh`` if they were
+        found for the present centers, and not carried over from the last round.
         """
         rows, graph, count = points.packed, read_only(self.graph, np.int32), self.graph.shape[1]
         assert isinstance(rows, PackedRows)
@@ -45,6 +51,11 @@ class Neighbours:
             outputs, ids, depth = (found, _NO_CHOICES), found.ids, found.ids.shape[1]
         else:
             outputs, ids, depth = (new_lists(0, 1), found), found.labels.reshape(-1, 1), 2
+        # A center that has just been relocated is not in its own row, which lists the centers
+        # around its old place. That serves the points that it left, and not those that it joined.
+        if fresh and (relocated := graph[:, 0] != np.arange(scanner.k)).any():
+            joined = relocated[ids[which, 0]]
+            return np.append(which[joined], self.scan(scanner, points, which[~joined], found))
         factors = EMPTY.reshape(0, 2) if self.hartigan_factors is None else self.hartigan_factors
         given = graph, read_only(factors, np.float32), scanner.codebook, *outputs
         turns = np.empty(scanner.k, np.int32)
