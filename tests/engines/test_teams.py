@@ -14,6 +14,7 @@ import spark_ccl
 from spark_ccl.engines.spark import ingested
 from spark_ccl.engines.spark.broadcast import broadcast_for_session
 from spark_ccl.engines.spark.cluster import Cluster
+from spark_ccl.engines.spark.engine import SparkEngine
 from spark_ccl.engines.spark.executor_cache import ExecutorCache
 from spark_ccl.engines.spark.messages import TaskReport
 from spark_ccl.engines.spark.team import hand_in
@@ -131,6 +132,8 @@ def test_rows_that_are_dealt_out_by_region_give_the_same_clusters(
         pytest.skip("needs --spark local-cluster")
     monkeypatch.setattr(Cluster, "partitions", lambda *arguments: 8)
     monkeypatch.setattr("spark_ccl.engines.spark.engine._REGROUPED_VALUES", 0)
+    # The clock decides when rows are spread again. That drops their labels, and changes the path.
+    monkeypatch.setattr(SparkEngine, "_spread_if_worthwhile", lambda *arguments: None)
     random = np.random.default_rng(0)
     points, weights = random.normal(size=(5200, 8)), random.choice([0.5, 1, 2], 5200)
     values, touched = {"k": 512, "init": "batched", "max_iter": 8}, []
