@@ -146,11 +146,12 @@ def test_rows_that_are_dealt_out_by_region_give_the_same_clusters(
                 meddling.CountsClusters(operation.centers.values), 1 << 30, ""
             )
             touched.extend(each.reply.values for each in alone)
-        if description == "round 3" and fault == "region gone":
+        # Round 4 follows a relocation, where lost labels could do most harm.
+        if description == "round 4" and fault == "region gone":
             shutil.rmtree(
                 next(path for root in meddling.roots(engine) for path in root.glob("*/region-*"))
             )
-        elif description == "round 3" and fault:
+        elif description == "round 4" and fault:
             kind = meddling.DiesHalfway if fault == "dies halfway" else meddling.KillsExecutor
             return kind(operation, tmp_path / "marker")
 
