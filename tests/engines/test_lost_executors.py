@@ -82,7 +82,12 @@ def test_executors_are_killed_during_seeding_and_rounds(spark, tmp_path, ccl, mo
 
 def test_shards_spread_out_again_when_an_executor_returns(spark, tmp_path):
     with fits.engine_for(spark, POINTS) as engine:
-        before = engine.run(meddling.KillsExecutor(Fingerprint(), tmp_path / "killed")).value
+        # A new executor may come soon enough to take the lost rows. Then the kill is repeated.
+        for attempt in range(8):
+            killing = meddling.KillsExecutor(Fingerprint(), tmp_path / f"killed-{attempt}")
+            before = engine.run(killing).value
+            if engine._ingested.largest_fraction() == 1:
+                break
         assert engine._ingested.largest_fraction() == 1
         wait_for_both(spark)
         wait_until(lambda: engine.run(Fingerprint()) and engine._ingested.largest_fraction() < 0.6)
