@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 
 import spark_ccl
-from spark_ccl.fitting.assigner import Assigner
-from spark_ccl.fitting.graph import AllCenters, Graph
+from spark_ccl.fitting.graph import AllCenters
 from spark_ccl.fitting.method import Method
-from spark_ccl.fitting.plan import make_plan
 from spark_ccl.fitting.relocation import choose_moves
 from spark_ccl.fitting.shard_workspace import ShardWorkspace
 from spark_ccl.fitting.workspace import Moves
@@ -65,18 +63,12 @@ def test_a_workspace_reports_true_figures_and_can_take_a_split_back():
 
 @pytest.mark.parametrize("keeps_lists", [False, True])
 def test_shards_that_lost_their_labels_find_the_spares_in_their_new_places(keeps_lists):
-    points = np.random.default_rng(0).normal(size=(8000, 4))
-    engine, old, moves = (
-        fits.engine_for(None, points),
-        points[:512],
-        Moves(*np.r_[:80].reshape(2, -1)),
-    )
-    new = old.copy()
+    points, settings = np.random.default_rng(0).normal(size=(8000, 8)), Settings.of({"k": 512})
+    engine, old = fits.engine_for(None, points), points[:512]
+    phases = Method.chosen(engine, settings, old).phases(engine, settings, old)
+    assigner, graph = phases.loop.assigner, phases.graph
+    new, moves = old.copy(), Moves(spares=np.arange(40), parents=np.arange(40, 80))
     new[moves.spares] = old[moves.parents] + 0.1
-    assigner = Assigner(
-        engine, make_plan(Settings.of({"k": 512}), engine.info, 512).algorithm, old, False
-    )
-    graph = Graph(engine, old, assigner.transform)
     graph.follow(old, new, moves)
     if keeps_lists:
         renewal = Renewal(GraphScan(graph.neighbours(1)))
